@@ -1,0 +1,52 @@
+"""Everything that tiltcore raises or warns."""
+
+import inspect
+import warnings
+
+
+class TiltcoreError(Exception):
+    """Base class of tiltcore's errors."""
+
+
+class InputError(TiltcoreError, ValueError):
+    """The data, an equation or an option cannot be used as given."""
+
+
+class InfeasibleError(TiltcoreError):
+    """No reweighting of the draws satisfies the conditions."""
+
+
+class IdentificationError(TiltcoreError):
+    """Moments or regressors are redundant, or the data cannot tell some parameters apart."""
+
+
+class ConvergenceError(TiltcoreError):
+    """A solver stopped without an answer."""
+
+
+class TiltcoreWarning(UserWarning):
+    """Base class of tiltcore's warnings."""
+
+
+class ConvergenceWarning(TiltcoreWarning):
+    """The search did not reach an optimum."""
+
+
+class BoundaryWarning(TiltcoreWarning):
+    """An estimate lies on a bound, where the usual standard errors do not hold."""
+
+
+class IntegrationWarning(TiltcoreWarning):
+    """The result depends on the integration rule."""
+
+
+class DriftWarning(TiltcoreWarning):
+    """Joint estimation moved the base density far from its own fit to the data."""
+
+
+def warn(warning: TiltcoreWarning) -> None:
+    """Issue a warning, pointing at the user's line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "tiltcore":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)

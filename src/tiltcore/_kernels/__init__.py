@@ -1,0 +1,1 @@
+"""Compiled kernels. They take and fill arrays, and know nothing of pandas or economics."""

@@ -1,0 +1,86 @@
+/* Runs compiled equations, an instruction at a time over blocks that stay in the first-level cache. */
+#ifndef TC_INTERPRETER_H
+#define TC_INTERPRETER_H
+
+#include "elementary.h"
+#include "linear.h"
+#include "routines.h"
+
+/* Comparisons would otherwise turn an undefined value into a number. */
+INLINE vec unless_nan(vec a, vec b, vec result) { return choose((a != a) | (b != b), a + b, result); }
+
+INLINE vec apply(int operation, vec a, vec b, vec c) {
+    switch (operation) {
+    case TC_ADD: return a + b;
+    case TC_SUBTRACT: return a - b;
+    case TC_MULTIPLY: return a * b;
+    case TC_DIVIDE: return a / b;
+    case TC_MULTIPLY_ADD: return a * b + c;
+    case TC_EXP: return vexp(a);
+    case TC_LOG: return vlog(a);
+    case TC_LOG_OR_ZERO: return vlog(choose(a == 0.0, splat(1.0), a));
+    case TC_SQRT: return vsqrt(a);
+    case TC_POWER: return vpow(a, b);
+    case TC_ABS: return vabs(a);
+    case TC_MIN: return unless_nan(a, b, at_most(a, b));
+    case TC_MAX: return unless_nan(a, b, at_least(a, b));
+    case TC_NORMCDF: return vnormcdf(a);
+    case TC_LESS: return unless_nan(a, b, choose(a < b, splat(1.0), splat(0.0)));
+    case TC_LESS_EQUAL: return unless_nan(a, b, choose(a <= b, splat(1.0), splat(0.0)));
+    default: return a;
+    }
+}
+
+static void run_scalar(const tc_instruction *code, int count, double *scalars) {
+    for (const tc_instruction *step = code; step < code + count; step++) {
+        const double a = scalars[~step->a], b = scalars[~step->b], c = scalars[~step->c];
+        double *result = scalars + ~step->result;
+        /* Most steps are these, and need not wait for a vector. */
+        if (step->operation == TC_MULTIPLY) *result = a * b;
+        else if (step->operation == TC_MULTIPLY_ADD) *result = a * b + c;
+        else if (step->operation == TC_ADD) *result = a + b;
+        else *result = apply(step->operation, splat(a), splat(b), splat(c))[0];
+    }
+}
+
+typedef struct { const double *elements; vec everywhere; } operand;
+
+INLINE double *locate(const tc_registers *registers, int index, ptrdiff_t start) {
+    return registers->vectors[index] + (index < registers->arrays ? start : 0);
+}
+
+INLINE operand fetch(const tc_registers *registers, int index, ptrdiff_t start) {
+    if (index < 0) return (operand){NULL, splat(registers->scalars[~index])};
+    return (operand){locate(registers, index, start), splat(0.0)};
+}
+
+/* The compiler moves this test out of the loop. */
+INLINE vec element(operand x, int j) { return x.elements ? load(x.elements + j) : x.everywhere; }
+
+static void run_vector(const tc_instruction *code, int count, const tc_registers *registers, ptrdiff_t start,
+                       ptrdiff_t stop) {
+    for (; start < stop; start += TC_BLOCK) {
+        const int n = stop - start < TC_BLOCK ? stop - start : TC_BLOCK;
+        for (const tc_instruction *step = code; step < code + count; step++) {
+            if (step->operation == TC_DOT) {
+                double *sum = registers->scalars + ~step->result;
+                *sum = (start ? *sum : 0.0) + dot(n, locate(registers, step->a, start), locate(registers, step->b, start));
+                continue;
+            }
+            const operand a = fetch(registers, step->a, start), b = fetch(registers, step->b, start),
+                          c = fetch(registers, step->c, start);
+            double *result = locate(registers, step->result, start);
+            switch (step->operation) {
+#define MAP(name)                                                                             \
+    case TC_##name:                                                                           \
+        for (int j = 0; j < n; j += LANES)                                                    \
+            store(result + j, apply(TC_##name, element(a, j), element(b, j), element(c, j))); \
+        break;
+                TC_OPERATIONS(MAP)
+#undef MAP
+            }
+        }
+    }
+}
+
+#endif

@@ -1,0 +1,1 @@
+"""Threads, random streams and the vector instruction set."""
