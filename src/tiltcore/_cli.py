@@ -1,0 +1,31 @@
+"""The `tiltcore` command."""
+
+import argparse
+import platform
+from collections.abc import Sequence
+
+import tiltcore as tc
+from tiltcore._kernels import simd
+from tiltcore.runtime.threads import thread_count
+
+
+def demo() -> None:
+    """Estimate a consumption Euler equation on US data."""
+    data = tc.datasets.us_macro()
+    euler = tc.Model("beta * c(+1)**(-alpha) * R(+1) = 1", params={"beta": 0.99, "alpha": 1.0})
+    print(tc.tilt(euler, data, base=tc.VAR(["c", "R"], lags=1, log=True)).summary())
+
+
+def info() -> None:
+    """Show the version, the vector instruction set and the threads."""
+    print(f"tiltcore {tc.__version__} on Python {platform.python_version()}, {platform.machine()}")
+    print(f"vector instructions: {simd.active()} (this processor runs {', '.join(simd.supported())})")
+    print(f"threads: {thread_count()} ({'OpenMP' if simd.OPENMP else 'built without OpenMP'})")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="tiltcore", description="Structural estimation from moment conditions.")
+    commands = parser.add_subparsers(required=True)
+    for command in (demo, info):
+        commands.add_parser(command.__name__, help=command.__doc__).set_defaults(run=command)
+    parser.parse_args(arguments).run()

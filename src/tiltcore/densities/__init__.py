@@ -1,0 +1,1 @@
+"""Statistical models for the data: the bases that tilting starts from."""

@@ -1,0 +1,1 @@
+"""Projections, integration rules, optimisers and covariance estimators."""

@@ -1,0 +1,64 @@
+"""Numerical derivatives of exact gradients, with steps measured in standard errors."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tiltcore._types import Floats
+
+_STEP = 1e-4
+
+
+def whitener(metric: Floats, x: Floats, floor: float = 1e-14) -> Floats:
+    """Columns that are orthonormal in a positive semidefinite metric, whatever the units of x."""
+    diagonal = metric.diagonal()
+    if (diagonal > 0).all():
+        scale = diagonal**-0.5
+    else:
+        scale = np.where(diagonal > 0, np.maximum(diagonal, 1e-300) ** -0.5, np.maximum(np.abs(x), 1.0))
+        metric = metric + np.diag(np.where(diagonal > 0, 0.0, scale**-2.0))
+    sizes, directions = np.linalg.eigh(metric * scale * scale[:, None])
+    return scale[:, None] * directions / np.sqrt(np.maximum(sizes, floor))  # type: ignore[no-any-return]
+
+
+def slopes(
+    function: Callable[[Floats], Floats | None],
+    x: Floats,
+    value: Floats,
+    metric: Floats,
+    bounds: tuple[Floats, Floats],
+    central: bool = True,
+) -> Floats | None:
+    """The Jacobian of `function`, which is `value` at x, or None if it is undefined on both sides.
+
+    `metric` is roughly the inverse covariance of x. No probe leaves the bounds.
+    """
+    lower, upper = bounds
+    steps = _STEP * whitener(metric, x, floor=1e-8)
+    room = np.minimum(x - lower, upper - x)
+    near = room < np.abs(steps).max(axis=1)
+    if near.any():
+        far = np.ix_(~near, ~near)
+        alone = np.array([whitener(metric[k : k + 1, k : k + 1], x[k : k + 1]).item() for k in range(len(x))])
+        steps = np.diag(np.minimum(_STEP * np.abs(alone), (upper - lower) / 2))
+        if not near.all():
+            steps[far] = _STEP * whitener(metric[far], x[~near], floor=1e-8)
+
+    def probe(step: Floats) -> Floats | None:
+        return function(x + step) if ((lower <= x + step) & (x + step <= upper)).all() else None
+
+    steps = (x[:, None] + steps) - x[:, None]
+    changes = []
+    for step in steps.T:
+        ahead = probe(step)
+        behind = probe(-step) if central or ahead is None else None
+        if ahead is not None:
+            changes.append(ahead - value if behind is None else (ahead - behind) / 2)
+        elif behind is not None:
+            changes.append(value - behind)
+        else:
+            return None
+    sizes = np.abs(steps).max(axis=1)
+    if not sizes.all():
+        return None
+    return np.linalg.solve(steps.T / sizes, np.array(changes)).T / sizes  # type: ignore[no-any-return]

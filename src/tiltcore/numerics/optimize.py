@@ -1,0 +1,169 @@
+"""The optimiser that every estimator uses: damped Newton within bounds.
+
+SciPy's optimisers stop on tolerances in the parameters' units and cannot reject a point. Here an
+objective is on the scale of a negative log-likelihood and brings its own metric, so steps and
+tolerances are in standard errors.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from tiltcore._types import Bools, Floats
+from tiltcore.numerics.derivatives import slopes, whitener
+
+# Squared distances from the minimum, in standard errors.
+_TOLERANCE = 1e-14
+_GOOD_ENOUGH = 1e-8
+_NEAR = 1e-2
+
+
+class Point(NamedTuple):
+    value: float
+    gradient: Floats
+    metric: Floats  # positive semidefinite and near the Hessian: Gauss-Newton, or the outer product of scores
+    detail: Any = None
+
+
+# None rejects the point.
+Objective: TypeAlias = Callable[[Floats], Point | None]
+
+
+@dataclass(frozen=True)
+class Minimum:
+    x: Floats
+    point: Point
+    iterations: int
+    failure: str | None  # why the search stopped short
+    at_bound: Bools
+
+    @property
+    def converged(self) -> bool:
+        return self.failure is None
+
+
+def minimize(
+    objective: Objective,
+    start: Floats,
+    first: Point,
+    bounds: tuple[Floats, Floats],
+    *,
+    max_iterations: int = 200,
+    abandon: Callable[[Floats], str | None] = lambda _: None,
+) -> Minimum:
+    """Descend from `start`, where the objective is `first`. `abandon` may give a reason to stop."""
+    x, point, previous, radius = start, first, np.inf, 0.0
+    exact, failure, iteration = False, None, 0
+    while len(x):
+        axes = whitener(point.metric, x)
+        step = newton_step(axes, point.gradient, x, bounds)
+        distance = float(-point.gradient @ step)
+        if distance < _TOLERANCE:
+            break
+        # The metric serves as the Hessian only while that converges fast.
+        exact = exact or distance > 0.2 * previous
+        stalled, previous = distance < _GOOD_ENOUGH and distance > 0.5 * previous, distance
+        radius = max(radius, 1.0) if iteration else max(math.sqrt(distance), 1.0)
+        if exact:
+            axes = _hessian_axes(objective, x, point, axes, radius, bounds)
+            step = newton_step(axes, point.gradient, x, bounds)
+        fall = float(-point.gradient @ step)
+        if stalled and fall < _GOOD_ENOUGH:
+            break
+        if iteration == max_iterations:
+            failure = f"it reached the limit of {max_iterations} iterations"
+        if failure := failure or abandon(x):
+            break
+        iteration += 1
+        found = _line_search(objective, x, point, step, axes, bounds, patient=exact)
+        if found is not None:
+            moved = found[0] - x
+            length = math.sqrt(abs(float(moved @ point.metric @ moved)))
+            x, point, radius = found[0], found[1], max(radius, 3 * length) if found[2] else length
+        elif not exact:
+            exact, previous = True, np.inf
+        else:
+            failure = (
+                None if fall < _GOOD_ENOUGH else "no step improves on the last point, though its slope is not zero"
+            )
+            break
+    return Minimum(x, point, iteration, failure, (x <= bounds[0]) | (x >= bounds[1]))
+
+
+def newton_step(axes: Floats, gradient: Floats, x: Floats, bounds: tuple[Floats, Floats]) -> Floats:
+    """Minimise, within the bounds, the quadratic whose inverse Hessian is axes axes'."""
+    whitened = gradient @ axes
+    step = -(axes @ whitened)
+    below, above = bounds[0] - x, bounds[1] - x
+    if ((below <= step) & (step <= above)).all():
+        return step
+    from scipy.optimize import lsq_linear
+
+    # The solver's tolerance is absolute, so its problem is scaled to length one.
+    size, scale = np.linalg.norm(whitened), np.linalg.norm(axes, axis=1)
+    root, scale = np.linalg.inv(axes / scale[:, None]), scale * size
+    solution = lsq_linear(root, -whitened / size, (below / scale, above / scale), method="bvls", tol=1e-15)
+    return np.select([solution.active_mask < 0, solution.active_mask > 0], [below, above], solution.x * scale)
+
+
+def take_step(x: Floats, step: Floats, bounds: tuple[Floats, Floats]) -> Floats:
+    """x + step, landing exactly on any bound that it reaches."""
+    return np.where(step <= bounds[0] - x, bounds[0], np.where(step >= bounds[1] - x, bounds[1], x + step))
+
+
+def _hessian_axes(
+    objective: Objective, x: Floats, point: Point, axes: Floats, radius: float, bounds: tuple[Floats, Floats]
+) -> Floats:
+    """Axes of the numerical Hessian, made positive and damped until the step is within the radius."""
+
+    def gradient(at: Floats) -> Floats | None:
+        found = objective(at)
+        return None if found is None else found.gradient
+
+    hessian = slopes(gradient, x, point.gradient, point.metric, bounds, central=False)
+    if hessian is None:
+        return axes
+    # A parameter that presses on its bound stays there, and must not distort the others' curvature.
+    held = ((x <= bounds[0]) & (point.gradient > 0)) | ((x >= bounds[1]) & (point.gradient < 0))
+    if held.any():
+        apart, own = np.outer(~held, ~held), np.diag(held * point.metric.diagonal())
+        hessian, axes = hessian * apart + own, whitener(point.metric * apart + own, x)
+    sizes, directions = np.linalg.eigh(axes.T @ (hessian + hessian.T) @ axes / 2)
+    sizes, axes = np.maximum(np.abs(sizes), 1e-4), axes @ directions
+    pull, damping = (point.gradient * ~held) @ axes, 0.0
+    while np.linalg.norm(pull / (sizes + damping)) > radius:
+        damping = 1.5 * damping + 0.25 * sizes.min()
+    return axes / np.sqrt(sizes + damping)  # type: ignore[no-any-return]
+
+
+def _line_search(
+    objective: Objective,
+    x: Floats,
+    point: Point,
+    step: Floats,
+    axes: Floats,
+    bounds: tuple[Floats, Floats],
+    patient: bool,
+) -> tuple[Floats, Point, bool] | None:
+    """A better point along the step, and whether it is the full step."""
+    fall, length = float(-point.gradient @ step), 1.0
+    for _ in range(2 if fall < _GOOD_ENOUGH else 40 if patient else 8):
+        trial = take_step(x, length * step, bounds)
+        found = objective(trial)
+        if found is None:
+            length /= 3
+            continue
+        rise = found.value - point.value
+        if rise < -1e-4 * length * fall and fall >= _GOOD_ENOUGH:
+            return trial, found, length == 1
+        # Near the minimum, noise in the value can hide progress that the gradient still shows.
+        near = fall < _NEAR and length == 1 and rise < 10 * _NEAR
+        if near and -found.gradient @ newton_step(axes, found.gradient, trial, bounds) < 0.5 * fall:
+            return trial, found, True
+        length *= min(0.5, max(0.1, length * fall / (2 * max(rise + length * fall, 1e-300))))
+    return None

@@ -1,0 +1,23 @@
+"""Finding, by name, what makes a matrix singular."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tiltcore._types import Floats
+
+
+def triangular_factor(matrix: Floats) -> Floats:
+    """R of the QR decomposition, so that R'R = matrix'matrix without that product's loss of digits."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def dependent_columns(matrix: Floats, labels: Sequence[str], tolerance: float = 1e-10) -> list[str]:
+    """The labels of columns that take part in a linear dependence, whatever their units."""
+    if matrix.shape[0] > matrix.shape[1]:
+        matrix = triangular_factor(matrix)
+    norms = np.linalg.norm(matrix, axis=0)
+    _, sizes, directions = np.linalg.svd(matrix / np.where(norms > 0, norms, 1.0))
+    null = directions[np.count_nonzero(sizes > tolerance) :]
+    involved = np.linalg.norm(null, axis=0) > 1e-4
+    return [label for label, used in zip(labels, involved, strict=True) if used]

@@ -1,0 +1,1 @@
+"""Results, tests, tables and plots."""

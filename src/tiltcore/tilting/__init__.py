@@ -1,0 +1,1 @@
+"""The tilted likelihood (Tryphonides 2017)."""

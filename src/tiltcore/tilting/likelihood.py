@@ -1,0 +1,102 @@
+"""The tilted likelihood as a function of named parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tiltcore import _checks as check
+from tiltcore._errors import InputError, warn
+from tiltcore.densities.interface import Density
+from tiltcore.model.frame import Frame
+from tiltcore.model.model import Model, named_values, require_differentiable
+from tiltcore.model.sample import Missing
+from tiltcore.numerics.integration import IntegrationRule, choose_rule
+from tiltcore.runtime.threads import serial_blas
+from tiltcore.tilting import audit
+from tiltcore.tilting.evaluator import Evaluation, Evaluator
+from tiltcore.tilting.problem import TiltingProblem
+
+
+class TiltedLikelihood:
+    """The log-likelihood of a base density, projected row by row onto a model's conditions.
+
+    The methods take a mapping from names to values. Structural parameters left out keep the model's
+    values, and base parameters their quasi-maximum-likelihood ones. Where some row has no tilt, they
+    raise `InfeasibleError`.
+
+    Parameters
+    ----------
+    model, data, base, missing, threads
+        As for `tilt`.
+    integration
+        A rule. By default one is chosen, and refined until it is accurate at the model's start values.
+    """
+
+    @serial_blas
+    def __init__(
+        self,
+        model: Model,
+        data: Any,
+        base: Density,
+        *,
+        integration: IntegrationRule | None = None,
+        missing: Missing = "raise",
+        threads: int | None = None,
+    ) -> None:
+        self._problem = problem = TiltingProblem(model, Frame(data), base, missing)
+        self._evaluator = Evaluator(problem, choose_rule(integration, problem.dimension, problem.smooth), threads)
+        self._positions = {name: k for k, name in enumerate((*problem.parameters.names, *problem.base.names))}
+        self._defaults = np.concatenate([problem.parameters.values, problem.base.estimate])
+        self._score_index = pd.Index([*problem.parameters.free_names, *problem.base.names])
+        self._differentiable = False
+        start = self._evaluator.evaluate(problem.parameters.values, problem.fitted_base)
+        problem.residuals.require_finite(start.values, problem.sample, start.observed, "the start values")
+        if integration is None and start.valid:
+            self._evaluator, error = audit.refine(self._evaluator, start)
+            if error > audit.TOLERABLE_ERROR:
+                warn(audit.integration_warning(self._evaluator, error, "the start values"))
+
+    @property
+    def nobs(self) -> int:
+        return len(self._problem.sample)
+
+    @property
+    def base_params(self) -> pd.Series[float]:
+        """The quasi-maximum-likelihood values of the base's parameters."""
+        return pd.Series(self._problem.base.estimate, index=list(self._problem.base.names), copy=True)
+
+    @property
+    def integration(self) -> IntegrationRule:
+        """The rule in use."""
+        return self._evaluator.rule
+
+    def loglike(self, params: Mapping[str, float] | None = None) -> float:
+        return self._evaluate(params, None).loglike
+
+    def loglike_and_score(self, params: Mapping[str, float] | None = None) -> tuple[float, pd.Series[float]]:
+        """The log-likelihood, and its gradient in the free structural parameters and then the base's."""
+        if not self._differentiable:
+            require_differentiable(self._problem.model)
+            self._differentiable = True
+        result = self._evaluate(params, 1.0)
+        score = np.concatenate([np.add.reduce(result.structural_scores()), result.base_scores(by_row=False)])
+        return result.loglike, pd.Series(score, index=self._score_index.view(), copy=False)
+
+    def integration_error(self, params: Mapping[str, float] | None = None) -> float:
+        """How far the log-likelihood moves under a finer rule."""
+        return audit.integration_error(self._evaluator, self._evaluate(params, None))
+
+    def _evaluate(self, params: Mapping[str, float] | None, keep: float | None) -> Evaluation:
+        problem, values, moved = self._problem, self._defaults.copy(), False
+        split = len(problem.parameters.names)
+        for name, value in named_values("params", {} if params is None else params).items():
+            position = self._positions[check.one_of("parameter", name, self._positions)]
+            values[position], moved = value, moved or position >= split
+        base = problem.base.at(values[split:]) if moved else problem.fitted_base
+        if base is None:
+            raise InputError("The base's parameters are not admissible: its covariance must be positive definite.")
+        return self._evaluator.require(self._evaluator.evaluate(values[:split], base, keep), "these parameter values")
