@@ -1,0 +1,1 @@
+"""Benchmarks for asv. Those named `track_` report ratios measured within one run."""

@@ -1,0 +1,88 @@
+"""The tilted likelihood of an Euler equation."""
+
+import resource
+
+import numpy as np
+
+import tiltcore as tc
+
+from .projection_peers import with_numpy
+from .timing import median_times, speedup, unit, use_one_core
+
+EULER = tc.Model("beta * c(+1)**(-alpha) * R(+1) = 1", {"beta": 1.005, "alpha": 1.5})
+BASE = tc.VAR(["c", "R"], lags=1, log=True)
+
+
+def papers_recipe(data, draws=5000):
+    """The tilt's share of the log-likelihood on random draws, in NumPy, with the base's draws made beforehand."""
+    logs = np.log(data[["c", "R"]].dropna().to_numpy())
+    regressors = np.insert(logs[:-1], 0, 1.0, axis=1)
+    fitted = regressors @ np.linalg.lstsq(regressors, logs[1:])[0]
+    root = np.linalg.cholesky(np.cov(logs[1:] - fitted, rowvar=False, ddof=0))
+    errors = np.random.default_rng(0).standard_normal((draws, 2)) @ root.T
+
+    def tilt_term(beta, alpha):
+        def residual(exponent):
+            return beta * np.exp(exponent) - 1
+
+        loading = np.array([-alpha, 1])
+        multipliers, kl = with_numpy(residual(np.add.outer(fitted @ loading, errors @ loading))[:, None, :])
+        return np.sum(multipliers[:, 0] * residual(logs[1:] @ loading) + kl)
+
+    return tilt_term
+
+
+def simulated(rows, draws):
+    data = dict(zip("cR", np.random.default_rng(0).lognormal(sigma=0.01, size=(2, rows + 1)), strict=True))
+    return tc.TiltedLikelihood(EULER, data, BASE, integration=tc.MonteCarlo(draws, rng=0), threads=1)
+
+
+class Likelihood:
+    """On the bundled data, 201 rows."""
+
+    def setup(self):
+        use_one_core()
+        self.data = tc.datasets.us_macro()
+        self.default = tc.TiltedLikelihood(EULER, self.data, BASE)
+        self.recipe = papers_recipe(self.data)
+
+    def time_fit(self):
+        tc.tilt(EULER, self.data, BASE)
+
+    def time_value_and_gradient(self):
+        self.default.loglike_and_score(EULER.params)
+
+    @unit("times NumPy")
+    def track_speedup_on_the_same_draws(self):
+        same = tc.TiltedLikelihood(EULER, self.data, BASE, integration=tc.MonteCarlo(5000, rng=0))
+        return speedup(lambda: same.loglike(EULER.params), lambda: self.recipe(**EULER.params))
+
+    @unit("times NumPy on 5,000 draws without a gradient")
+    def track_speedup_with_default_rule_and_gradient(self):
+        return speedup(self.time_value_and_gradient, lambda: self.recipe(**EULER.params))
+
+
+class Scaling:
+    """From 500 rows by 5,000 draws."""
+
+    def setup(self):
+        use_one_core()
+
+    def growth(self, rows, draws):
+        small, large = median_times([simulated(500, 5000).loglike, simulated(rows, draws).loglike], rounds=9)
+        return round(large / small, 2)
+
+    @unit("times as long")
+    def track_ten_times_the_rows(self):
+        return self.growth(5000, 5000)
+
+    @unit("times as long")
+    def track_ten_times_the_draws(self):
+        return self.growth(500, 50_000)
+
+    @unit("MB more at the peak")
+    def track_memory_for_2000_rows_by_50000_draws(self):
+        simulated(20, 100).loglike_and_score()
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        simulated(2000, 50_000).loglike_and_score()
+        return round((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024, 1)

@@ -1,0 +1,92 @@
+"""Plain NumPy versions of the kernels, written to be read."""
+
+import numpy as np
+from scipy import optimize, special
+
+from tiltcore.model.syntax import Call, Number
+
+PSI = {
+    "kl": (np.exp, np.exp, np.exp),
+    "el": (lambda v: -np.log1p(-v), lambda v: 1 / (1 - v), lambda v: 1 / (1 - v) ** 2),
+    "euclidean": (lambda v: v + v * v / 2, lambda v: 1 + v, np.ones_like),
+}
+
+
+def project(moments, prior=None, divergence="kl"):
+    """Multipliers and weights for one (draws, q) array, by Newton's method with halving."""
+    psi, slope, curvature = PSI[divergence]
+    prior = np.full(len(moments), 1 / len(moments)) if prior is None else prior / prior.sum()
+    mu = np.zeros(moments.shape[1])
+    for _ in range(200):
+        v = moments @ mu
+        gradient = (prior * slope(v)) @ moments
+        step = -np.linalg.solve((prior * curvature(v) * moments.T) @ moments, gradient)
+        if -gradient @ step < 1e-27 * (prior @ slope(v)):
+            break
+        with np.errstate(all="ignore"):
+            while not prior @ psi(moments @ (mu + step)) <= prior @ psi(v) + 1e-14:
+                step /= 2
+        mu = mu + step
+    weights = prior * slope(moments @ mu)
+    return mu, weights / weights.sum()
+
+
+def project_with_signs(moments, inequalities, ridge=0.0):
+    def objective(mu):
+        v = moments @ mu
+        return special.logsumexp(v) + ridge * mu @ mu, special.softmax(v) @ moments + 2 * ridge * mu
+
+    bounds = [(0 if signed else None, None) for signed in inequalities]
+    options = {"ftol": 1e-16, "gtol": 1e-11}
+    return optimize.minimize(objective, np.zeros(len(bounds)), jac=True, bounds=bounds, options=options).x
+
+
+OPERATIONS = {
+    "add": lambda *terms: sum(terms),
+    "multiply": lambda *factors: np.prod(np.broadcast_arrays(*factors), axis=0),
+    "power": np.power,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "min": np.minimum,
+    "max": np.maximum,
+    "normcdf": special.ndtr,
+    "less": lambda a, b: np.less(a, b) * 1.0,
+    "less_equal": lambda a, b: np.less_equal(a, b) * 1.0,
+}
+
+
+def evaluate(tree, leaves):
+    if isinstance(tree, Call):
+        return OPERATIONS[tree.operation](*(evaluate(arg, leaves) for arg in tree.args))
+    return tree.value if isinstance(tree, Number) else leaves[tree]
+
+
+def tilted_terms(residuals, observed, means, root, shocks, prior):
+    """Each row's mu'm(x) + KL on fixed nodes; `residuals(row, draws)` returns (draws, q)."""
+    terms = []
+    for row, mean in enumerate(means):
+        moments = residuals(row, mean + shocks @ root.T)
+        mu, _ = project(moments, prior)
+        terms.append(mu @ residuals(row, observed[row][None])[0] - np.log(prior @ np.exp(moments @ mu)))
+    return np.array(terms)
+
+
+def long_run(series, weights):
+    """The sum over lags j of weights[|j|] times the autocovariance, for series of shape (q, n)."""
+    total = series @ series.T
+    for lag in range(1, min(len(weights), series.shape[1])):
+        product = series[:, lag:] @ series[:, :-lag].T
+        total = total + weights[lag] * (product + product.T)
+    return total / series.shape[1]
+
+
+def gradient(function, point, steps):
+    """Fourth-order central differences of a function of a dict."""
+
+    def slope(name, h):
+        f = [function({**point, name: point[name] + k * h}) for k in (-2, -1, 1, 2)]
+        return (f[0] - 8 * f[1] + 8 * f[2] - f[3]) / (12 * h)
+
+    return np.array([slope(name, steps[name]) for name in point])
