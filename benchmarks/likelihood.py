@@ -63,22 +63,26 @@ class Likelihood:
 
 
 class Scaling:
-    """From 500 rows by 5,000 draws."""
+    """The nodes leave the second-level cache between 5,000 and 50,000 draws."""
 
     def setup(self):
         use_one_core()
 
-    def growth(self, rows, draws):
-        small, large = median_times([simulated(500, 5000).loglike, simulated(rows, draws).loglike], rounds=9)
+    def growth(self, before, after):
+        small, large = median_times([simulated(*before).loglike, simulated(*after).loglike], rounds=9)
         return round(large / small, 2)
 
     @unit("times as long")
-    def track_ten_times_the_rows(self):
-        return self.growth(5000, 5000)
+    def track_rows_from_500_to_5000(self):
+        return self.growth((500, 5000), (5000, 5000))
 
     @unit("times as long")
-    def track_ten_times_the_draws(self):
-        return self.growth(500, 50_000)
+    def track_draws_from_5000_to_50000(self):
+        return self.growth((200, 5000), (200, 50_000))
+
+    @unit("times as long")
+    def track_draws_from_50000_to_500000(self):
+        return self.growth((50, 50_000), (50, 500_000))
 
     @unit("MB more at the peak")
     def track_memory_for_2000_rows_by_50000_draws(self):

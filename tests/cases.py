@@ -58,3 +58,29 @@ def euler_economy(rng, rows, beta=0.97, alpha=2.0):
         growth = 0.005 + 0.7 * logs[t - 1, 0]
         logs[t] = np.array([growth, alpha * growth - np.log(beta) - loading @ cov @ loading / 2]) + shocks[t]
     return pd.DataFrame(np.exp(logs[50:]), columns=["c", "R"])
+
+
+def mroz():
+    from linearmodels.datasets import mroz
+
+    return mroz.load().query("inlf == 1")
+
+
+def wage_equation(**options):
+    start = {"const": 0, "b1": 0.04, "b2": -0.001, "b3": 0.06}
+    return tc.Model("lwage = const + b1 * exper + b2 * expersq + b3 * educ", start, **options)
+
+
+WAGE_INSTRUMENTS = ["exper", "expersq", "motheduc", "fatheduc"]
+
+
+def linear_iv(rng, rows, strength=0.6, instruments=3, endogeneity=0.6, violation=0.0):
+    """y = 1 + 2 x + u. The first instrument enters u with weight `violation`."""
+    z, (u, v) = rng.normal(size=(instruments, rows)), rng.normal(size=(2, rows))
+    x = strength * z.sum(axis=0) + endogeneity * u + np.sqrt(1 - endogeneity**2) * v
+    columns = {f"z{k + 1}": values for k, values in enumerate(z)}
+    return pd.DataFrame({"y": 1 + 2 * x + u + violation * z[0], "x": x, **columns})
+
+
+LINE = tc.Model("y = a + b * x", {"a": 0, "b": 1})
+Z3 = ["z1", "z2", "z3"]

@@ -90,3 +90,17 @@ def gradient(function, point, steps):
         return (f[0] - 8 * f[1] + 8 * f[2] - f[3]) / (12 * h)
 
     return np.array([slope(name, steps[name]) for name in point])
+
+
+def resample(seed_words, scheme, n, block):
+    """The rows of one block resample, from NumPy's own SFC64."""
+    source = np.random.SFC64()
+    source.state = {**source.state, "state": {"state": np.array([*seed_words, 1], dtype=np.uint64)}}
+    rows = []
+    while len(rows) < n:
+        start, length = source.random_raw() * (n - block + 1 if scheme == "moving" else n) >> 64, block
+        if scheme == "stationary":
+            uniform = ((source.random_raw() >> 11) + 1) / 2**53
+            length = 1 if block == 1 else 1 + int(np.log(uniform) / np.log1p(-1 / block))
+        rows += [(start + k) % n for k in range(length)]
+    return rows[:n]

@@ -13,18 +13,26 @@ from tiltcore._errors import (
     ConvergenceWarning,
     DriftWarning,
     IdentificationError,
+    IdentificationWarning,
     InfeasibleError,
     InputError,
     IntegrationWarning,
+    SamplingWarning,
     TiltcoreError,
     TiltcoreWarning,
 )
 from tiltcore.densities.var import VAR
 from tiltcore.model.model import Model
+from tiltcore.moments.gel import gel
+from tiltcore.moments.gmm import gmm
+from tiltcore.moments.instruments import Dictionary
+from tiltcore.moments.robust import robust_set
 from tiltcore.numerics.covariance import HAC, Cluster
 from tiltcore.numerics.integration import MonteCarlo, Quadrature, Sobol
 from tiltcore.numerics.projection import project
+from tiltcore.reporting.comparison import compare
 from tiltcore.runtime.instructions import apply_environment as _apply_environment
+from tiltcore.sampling.bootstrap import bootstrap
 from tiltcore.tilting.estimate import tilt
 from tiltcore.tilting.likelihood import TiltedLikelihood
 
@@ -35,20 +43,28 @@ __all__ = [
     "Cluster",
     "ConvergenceError",
     "ConvergenceWarning",
+    "Dictionary",
     "DriftWarning",
     "IdentificationError",
+    "IdentificationWarning",
     "InfeasibleError",
     "InputError",
     "IntegrationWarning",
     "Model",
     "MonteCarlo",
     "Quadrature",
+    "SamplingWarning",
     "Sobol",
     "TiltcoreError",
     "TiltcoreWarning",
     "TiltedLikelihood",
+    "bootstrap",
+    "compare",
     "datasets",
+    "gel",
+    "gmm",
     "project",
+    "robust_set",
     "tilt",
 ]
 __version__ = _metadata.version("tiltcore")

@@ -5,15 +5,20 @@ import platform
 from collections.abc import Sequence
 
 import tiltcore as tc
+from tiltcore._errors import collecting_warnings
 from tiltcore._kernels import simd
 from tiltcore.runtime.threads import thread_count
 
 
 def demo() -> None:
-    """Estimate a consumption Euler equation on US data."""
+    """Estimate a consumption Euler equation on US data, three ways."""
     data = tc.datasets.us_macro()
     euler = tc.Model("beta * c(+1)**(-alpha) * R(+1) = 1", params={"beta": 0.99, "alpha": 1.0})
-    print(tc.tilt(euler, data, base=tc.VAR(["c", "R"], lags=1, log=True)).summary())
+    tilted = tc.tilt(euler, data, base=tc.VAR(["c", "R"], lags=1, log=True))
+    # The table lists any warnings.
+    with collecting_warnings():
+        two_step, cue = (tc.gmm(euler, data, instruments=["c", "R"], method=method) for method in ("two_step", "cue"))
+    print(tilted.summary(), tc.compare({"tilted": tilted, "GMM": two_step, "CUE": cue}), sep="\n\n")
 
 
 def info() -> None:

@@ -2,6 +2,9 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class TiltcoreError(Exception):
@@ -44,8 +47,33 @@ class DriftWarning(TiltcoreWarning):
     """Joint estimation moved the base density far from its own fit to the data."""
 
 
+class IdentificationWarning(TiltcoreWarning):
+    """The parameters are weakly identified, or the criterion has a better minimum elsewhere."""
+
+
+class SamplingWarning(TiltcoreWarning):
+    """Replicates failed, chains did not mix, or a grid is too coarse."""
+
+
+_collector: ContextVar[list[TiltcoreWarning] | None] = ContextVar("collector", default=None)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[TiltcoreWarning]]:
+    """Gather tiltcore's warnings instead of issuing them, in this thread only."""
+    found: list[TiltcoreWarning] = []
+    token = _collector.set(found)
+    try:
+        yield found
+    finally:
+        _collector.reset(token)
+
+
 def warn(warning: TiltcoreWarning) -> None:
     """Issue a warning, pointing at the user's line."""
+    if (found := _collector.get()) is not None:
+        found.append(warning)
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "tiltcore":
         frame, level = frame.f_back, level + 1

@@ -59,6 +59,12 @@ def test_power_of_zero_has_a_derivative_in_the_exponent():
     np.testing.assert_allclose(run([tree], [1.5, 0.0], np.array([[0.0, 2.0], [0, 0]]))[0], [0, 2**1.5 * np.log(2)])
 
 
+@pytest.mark.parametrize("text", ["(a * x)^0.5", "sqrt(max(a * x - 1, 0))", "1 / (1 + exp((a - x) / 1e-4))"])
+def test_an_exact_zero_wins_in_the_chain_rule(text):
+    tree = syntax.derivative(parse_expression(text, ("a",)), Parameter("a"))
+    assert run([tree], [1.5, 0.0], np.zeros((2, 1))).item() == 0
+
+
 def test_repeated_powers_compile_quickly():
     tree = parse_expression("(" * 12 + "x + x" + ")^64" * 12)
     with pytest.raises(ValueError, match="too large"):

@@ -45,6 +45,7 @@ FORMS = {
     "strided and read-only": {name: read_only(CLEAN[name].to_numpy()) for name in CLEAN},
     "lists": CLEAN.to_dict("list"),
     "series": dict(CLEAN),
+    "unused entries": {**CLEAN.to_dict("list"), "title": "US", "weights": np.eye(3), "ragged": [[1], [1, 2]]},
     "column vectors": {name: CLEAN[[name]].to_numpy() for name in CLEAN},
     "records": CLEAN.to_records(index=False),
     "masked": {name: np.ma.masked_equal([-9, *CLEAN[name]], -9) for name in CLEAN},
@@ -110,7 +111,8 @@ def spoiled(value, dtype=float):
         (CLEAN[:1], "Too few rows"),
         (CLEAN[:0], "no rows"),
         (CLEAN.to_numpy(), "DataFrame or a dict"),
-        ({"c": [1, 2], "R": [1]}, "differ in length"),
+        ({"c": [1, 2], "R": [1]}, r"'R' has shape \(1,\), where the others have 2"),
+        (CLEAN.set_axis(["junk", *CLEAN.index[1:].astype(str)]), "Row 0 has data but no date"),
     ],
 )
 def test_bad_data(data, message):
@@ -136,6 +138,47 @@ def test_a_skipped_date_is_seen_at_any_frequency(frequency):
     with pytest.raises(tc.InputError, match="skip"):
         pairs(dates.delete(20))
     assert (19, 20) not in pairs(dates.delete(20), "drop")
+
+
+MONTHS = pd.date_range("1980-01-01", periods=60, freq="MS")
+WRITTEN_DATES = {
+    **{form: MONTHS.strftime(form) for form in ("%Y/%m/%d", "%b %Y", "%B %d, %Y", "%d-%b-%Y", "%YM%m", "%Y-%m")},
+    **{form: MONTHS.strftime(form) for form in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y-%m-%d %H:%M:%S+01:00")},
+    **{form: MONTHS.strftime(form).astype(float) for form in ("%Y%m%d", "%Y%m", "%Y.%m")},
+    **{form: CLEAN.index[:60].strftime(form) for form in ("Q%q %Y", "%Y:Q%q")},
+    **{form: CLEAN.index[:60].strftime(form).astype(float) for form in ("%Y%q", "%Y.%q")},
+    "periods": MONTHS.to_period().astype(object),
+}
+
+
+@pytest.mark.parametrize("form", WRITTEN_DATES)
+def test_dates_as_people_write_them(form):
+    dates = WRITTEN_DATES[form]
+    assert len(pairs(dates)) == 59
+    with pytest.raises(tc.InputError, match="skip"):
+        pairs(dates.delete(20))
+    with pytest.raises(tc.InputError, match="backwards"):
+        loglike(CLEAN[:60].reset_index(drop=True).assign(date=dates[::-1]))
+
+
+def test_the_dates_among_other_columns():
+    table = CLEAN.reset_index(drop=True)
+    with_footer = pd.concat([table.assign(day=DATES.astype(str)), pd.DataFrame({"day": [None, "Source: BEA"]})])
+    by_parts = table.assign(year=DATES.year, quarter=DATES.quarter)
+    with_vintage = table.assign(vintage=DATES[-1], day=DATES)
+    for data in (with_footer, by_parts, with_vintage):
+        assert loglike(data) == loglike(CLEAN)
+        with pytest.raises(tc.InputError, match="backwards"):
+            loglike(data[::-1].reset_index(drop=True))
+
+
+def test_any_stated_frequency_is_trusted():
+    assert len(pairs(pd.date_range("2001-01-01", periods=60, freq="SMS"))) == 59
+
+
+def test_text_that_is_both_a_column_and_an_expression():
+    with pytest.raises(tc.InputError, match="both a column and an expression"):
+        tc.gmm(euler(), CLEAN.assign(**{"c-R": 1}), instruments="c-R")
 
 
 def test_trading_days_are_consecutive_and_the_summary_says_so():

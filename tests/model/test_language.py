@@ -149,6 +149,7 @@ def test_any_text_compiles_or_is_refused(pieces):
         ({"a": 2.0}, {"bounds": {"a": 3}}, "must be a pair"),
         ({"alpha": 2.0}, {"bounds": {"alfa": (0, 5)}}, "Did you mean 'alpha'"),
         ({"alpha": 2.0}, {"fixed": ["alfa"]}, "Did you mean 'alpha'"),
+        ({"a": 2.0}, {"fixed": {"aa": 1}}, "Did you mean 'a'"),
         ({"a": np.nan}, {}, "finite number"),
         ({"a": "1"}, {}, "finite number"),
         ([1.0], {}, "map names to values"),

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from tiltcore.numerics.optimize import Point, minimize
+from tiltcore.numerics.rank import inverse_root
 
 
 def rosenbrock(units):
@@ -57,3 +58,13 @@ def test_rejected_points_are_stepped_around():
 
 def test_running_out_of_iterations_is_reported():
     assert "2 iterations" in run(rosenbrock(np.ones(2)), [-1.2, 1], max_iterations=2).failure
+
+
+@given(st.integers(0, 10_000), st.integers(1, 12))
+def test_the_inverse_cholesky_kernel(seed, size):
+    rng = np.random.default_rng(seed)
+    units = 10.0 ** rng.integers(-9, 9, size)
+    correlation = np.corrcoef(rng.normal(size=(size, 40))).reshape(size, size)
+    expected = np.linalg.inv(np.linalg.cholesky(correlation))
+    np.testing.assert_allclose(inverse_root(correlation * units * units[:, None]) * units, expected, atol=1e-12)
+    assert inverse_root(np.ones((size + 1, size + 1))) is None

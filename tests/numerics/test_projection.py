@@ -106,6 +106,14 @@ def test_extreme_prior_weights():
     assert tc.project(x - 50, log_weights=-(x**2) / 2).kl == pytest.approx(1250)
 
 
+@given(st.integers(0, 10_000))
+def test_empirical_likelihood_beside_a_pole_is_right_or_says_not(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=200) - 0.5
+    result = tc.project(x, log_weights=rng.normal(0, 5, 200), divergence="el", on_failure="flag")
+    assert result.status == "not_converged" or abs(result.weights @ x) < 1e-6
+
+
 def test_draws_without_weight_are_ignored():
     x = np.array([-1.0, 1.0, 2.0, 1e6])
     result = tc.project(x, log_weights=[0, 0, 0, -np.inf])

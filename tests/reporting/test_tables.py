@@ -3,7 +3,7 @@ import subprocess
 from xml.etree import ElementTree
 
 import pytest
-from cases import macro
+from cases import euler, macro
 
 import tiltcore as tc
 
@@ -46,3 +46,16 @@ def test_names_stay_text_in_plots(fit, pyplot):
     figure = fit.plot("1980Q1")
     figure.canvas.draw()
     assert figure.axes[0].get_xlabel() == r"c_<&\$%>\$"
+
+
+def test_comparison(fit):
+    other = tc.gmm(euler(fixed=["beta"]), macro(), instruments=["c", "R"])
+    table = tc.compare({NAME: fit, "GMM": other})
+    rows = [[cell.text or "" for cell in row] for row in ElementTree.fromstring(table.as_html()).iter("tr")]
+    assert rows[0] == ["", NAME, "GMM"]
+    assert ["α", "1.75889", ""] in rows
+    assert ["", "", "(fixed)"] in rows
+    assert ["Observations", "201", "201"] in rows
+    assert r"\input{" not in table.as_latex()
+    with pytest.raises(tc.InputError, match="must be a fit"):
+        tc.compare({"a": 1})

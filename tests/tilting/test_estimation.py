@@ -167,7 +167,43 @@ def test_a_search_that_escapes_into_the_tail_is_caught():
     """From here the likelihood climbs, as alpha falls below -200, to where the tilt no longer exists."""
     with pytest.warns(tc.IntegrationWarning, match="far tail"):
         fit = tc.tilt(tc.Model(EULER, {"beta": 0.95, "alpha": -3}), macro(), log_var())
-    assert fit.integration_error == np.inf
+    assert (fit.integration_error, fit.converged) == (np.inf, False)
+    with pytest.warns(tc.IntegrationWarning, match="far tail"):
+        tc.TiltedLikelihood(euler(), macro(), log_var()).loglike({"beta": 0.001, "alpha": -450})
+
+
+def test_a_sharp_bend_falls_back_on_sobol_points():
+    """Near the base every rule gives the same likelihood, so only the scores show the error."""
+    data, model = {"y": np.random.default_rng(2).normal(size=500)}, tc.Model("normcdf((m - y) / 0.1) = 0.5", {"m": 0.1})
+    fit = tc.tilt(model, data, tc.VAR("y", 0))
+    assert isinstance(fit.integration, tc.Sobol)
+    assert_same_fit(fit, tc.tilt(model, data, tc.VAR("y", 0), integration=tc.Sobol(1 << 15, 0)), 0.01)
+
+
+def test_an_inequality_is_estimated_at_a_kink():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-2, 2, 1000)
+    data = {"x": x, "y": np.maximum(x, 0.5) + 0.3 * rng.normal(size=1000)}
+    fit = tc.tilt(tc.Model("y >= floor", {"floor": 1.0}), data, tc.VAR("y", 0, exog="x"))
+    mean = fit.base_params["y:const"] + fit.base_params["y:x"] * x
+    floors = np.linspace(0, 1, 20_001)
+    exact = floors[np.argmin([np.sum((data["y"] - np.maximum(mean, floor)) ** 2) for floor in floors])]
+    assert fit.converged
+    assert fit.params["floor"] == pytest.approx(exact, abs=0.1 * fit.bse["floor"])
+    assert fit.bse["floor"] == pytest.approx(fit.bootstrap(reps=60, rng=0).bse["floor"], rel=0.3)
+    with pytest.raises(tc.IdentificationError, match="set-identified"):
+        tc.tilt(tc.Model("y >= floor", {"floor": -9.0}), data, tc.VAR("y", 0, exog="x"))
+
+
+def test_one_unconditional_moment_cannot_identify_two_parameters():
+    with pytest.raises(tc.IdentificationError, match="1 equation cannot identify 'beta', 'alpha'"):
+        tc.tilt(euler(), macro(), tc.VAR(["c", "R"], lags=0, log=True))
+
+
+def test_a_variable_left_out_of_the_base_is_never_quietly_taken_as_known(regression):
+    with pytest.raises(tc.InputError, match="R is no earlier than the draws"):
+        tc.tilt(tc.Model(EULER.replace("(+1)", ""), euler().params), macro(), tc.VAR("c", log=True))
+    assert "Taken as known   x" in str(tc.tilt(tc.Model("y = b * x", {"b": 1}), regression, tc.VAR("y", 0)).summary())
 
 
 @pytest.mark.parametrize(
@@ -181,7 +217,7 @@ def test_a_search_that_escapes_into_the_tail_is_caught():
         ("a * sqrt(R(+1) - 0.97) = b / 9", tc.InputError, r"where the base draws R\(\+1\) = 0.9"),
         ("a * R(+1) / (b - 1) = 1", tc.InputError, "divides by zero"),
         ("indicator(R(+1) < a) = b / 2", tc.InputError, "jump in 'a'"),
-        ("a * R(+1) = b * cpi(+1)", tc.InputError, r"cpi\(\+1\) is in the future"),
+        ("a * R(+1) = b * cpi(+1)", tc.InputError, r"cpi\(\+1\) is no earlier"),
         (["a * R(+1) = 1", "c = b"], tc.InputError, r"2 \(c = b\) uses none of"),
         ("cpi(+1) = a + b", tc.InputError, "none of the base's variables"),
     ],

@@ -31,7 +31,9 @@ cython_args = [
   '-I', meson.project_source_root() / 'src',
 ]
 
-foreach name : ['arena', 'long_run', 'newton', 'program', 'projection', 'simd', 'tilted_rows']
+foreach name : [
+  'arena', 'dense', 'long_run', 'moment_grid', 'newton', 'program', 'projection', 'resample', 'simd', 'tilted_rows',
+]
   py.extension_module(
     name,
     [name + '.pyx'] + (name == 'simd' ? ['vector/dispatch.c'] : []),

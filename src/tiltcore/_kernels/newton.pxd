@@ -38,6 +38,7 @@ cdef struct Solver:
 
     const tc_routines *simd
     double *sums
+    double *spreads  # the squares where the solve began
     double *trial
     double *target
     double *packed

@@ -3,7 +3,7 @@
 from cython.parallel cimport prange
 from libc.math cimport INFINITY, exp, fabs, isfinite, log, sqrt
 
-from tiltcore._kernels.simd cimport TC_CUBE, TC_EUCLIDEAN, TC_FIRST, TC_KL, TC_MASS, TC_VALUE, routines
+from tiltcore._kernels.simd cimport TC_CUBE, TC_EL, TC_EUCLIDEAN, TC_FIRST, TC_KL, TC_MASS, TC_VALUE, routines
 
 cdef enum:
     MAX_ITERATIONS = 200
@@ -31,9 +31,9 @@ cdef Solver *new_solver(Arena arena, int q, Py_ssize_t n, const unsigned char *n
     s.draws = tc_draws(NULL, 0, q, TC_KL, NULL, NULL, NULL, NULL)
     s.n, s.log_scale, s.ridge, s.threads = n, 0.0, 0.0, 1
     s.nonnegative, s.next_moments, s.simd = nonnegative, NULL, routines()
-    s.gradient = arena.doubles(6 * q)
+    s.gradient = arena.doubles(7 * q)
     s.squares, s.step, s.trial = s.gradient + q, s.gradient + 2 * q, s.gradient + 3 * q
-    s.target, s.packed = s.gradient + 4 * q, s.gradient + 5 * q
+    s.target, s.packed, s.spreads = s.gradient + 4 * q, s.gradient + 5 * q, s.gradient + 6 * q
     s.hessian, s.factor = arena.doubles(q * q), arena.doubles(q * q)
     s.sums = arena.doubles(sums_length(q) * (1 + (n - 1) // chunk_length(n)))
     s.free, s.held = <int *> arena.take(q * sizeof(int)), <unsigned char *> arena.take(q)
@@ -248,6 +248,15 @@ cdef bint separates(Solver *s, const double *mu, double margin) noexcept nogil:
     return low < 0.0 and high < -margin * low
 
 
+cdef bint balanced(Solver *s, double tolerance) noexcept nogil:
+    """Are the means of the free moments zero, to that share of their spread?"""
+    cdef int a
+    for a in range(s.free_count):
+        if s.gradient[s.free[a]] ** 2 > tolerance ** 2 * s.spreads[s.free[a]]:
+            return False
+    return True
+
+
 cdef Status minimize(Solver *s, double *mu, double expected) noexcept nogil:
     """Improve mu in place; `expected` guesses the objective there. Leaves the minimum in s.value."""
     cdef int a, iteration, crawls = 0
@@ -258,11 +267,18 @@ cdef Status minimize(Solver *s, double *mu, double expected) noexcept nogil:
     if not evaluate(s, NULL if cold else mu, expected):
         return NOT_FINITE
     first = s.value
+    for a in range(s.draws.q):
+        s.spreads[a] = s.squares[a]
     for iteration in range(MAX_ITERATIONS):
         find_step(s, mu)
         # Full steps converge quadratically, unless zero lies on the edge of the hull and mu runs off.
         crawling = length > 0.75 and 0.1 * previous < s.decrement < 0.9 * previous
-        if s.decrement < TOLERANCE:
+        if s.decrement < TOLERANCE and s.draws.divergence == TC_EL:
+            # Beside the pole of a draw with little weight the decrement is small however far the minimum
+            # is, and a step not checked could cross the pole.
+            if balanced(s, 1e-7 if s.decrement > 0.1 * previous else 1e-11):
+                return REDUNDANT if s.singular else CONVERGED
+        elif s.decrement < TOLERANCE:
             if crawling and s.ridge == 0.0:
                 crawls += 1
                 if crawls == 3:

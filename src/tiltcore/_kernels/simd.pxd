@@ -29,6 +29,9 @@ cdef extern from "vector/routines.h" nogil:
         void (*combine)(
             Py_ssize_t, const double *, double, const double *, const double *, Py_ssize_t, int, double *
         ) noexcept nogil
+        void (*add_spans)(
+            const double *, Py_ssize_t, const Py_ssize_t *, const Py_ssize_t *, Py_ssize_t, double *
+        ) noexcept nogil
         void (*run_scalar)(const tc_instruction *, int, double *) noexcept nogil
         void (*run_vector)(const tc_instruction *, int, const tc_registers *, Py_ssize_t, Py_ssize_t) noexcept nogil
 

@@ -32,6 +32,10 @@ class Density(ABC):
 
     variables: tuple[str, ...]
 
+    def _exogenous(self, date: int) -> dict[str, Expression]:
+        """The expressions that the user gave as text, dated for variables at `date`."""
+        return {}
+
     @abstractmethod
     def _columns(self, date: int) -> tuple[Column, ...]:
         """The data that it needs in order to describe its variables at `date`."""

@@ -17,7 +17,7 @@ from tiltcore.model import syntax
 from tiltcore.model.parser import MAX_SHIFT, parse_expression
 from tiltcore.model.sample import Sample
 from tiltcore.model.syntax import Call, Column, Expression
-from tiltcore.numerics.rank import dependent_columns, triangular_factor
+from tiltcore.numerics.rank import dependent_columns, triangular_factor, triangular_solve
 
 MAX_VARIABLES = 30
 MAX_COEFFICIENTS = 5000
@@ -244,9 +244,7 @@ def _cholesky(cov: Floats) -> Floats:
 
 
 def _inverse_triangle(root: Floats) -> Floats:
-    # Rows are scaled first, so that variables in very different units lose no digits to pivoting.
-    scale = root.diagonal()
-    return np.linalg.inv(root / scale[:, None]) / scale
+    return triangular_solve(root, np.eye(len(root)))
 
 
 def _row_products(left: Floats, right: Floats) -> Floats:

@@ -14,6 +14,8 @@ from tiltcore.model.syntax import Call, Expression, Leaf, Number
 Symbolic: TypeAlias = Any
 
 _MAX_WHOLE_POWER = 64
+# A root is infinitely steep at zero. A finite slope lets an exact zero in the chain rule win, as in (b x)^0.5 at x = 0.
+_STEEPEST = sympy.Float(1e150)
 _ZERO, _ONE = sympy.S.Zero, sympy.S.One
 
 
@@ -34,14 +36,18 @@ Exp: Any = _function("exp", lambda x: Exp(x))
 Log = _function("log", lambda x: 1 / x)
 # x^y log(x) tends to zero with x.
 LogOrZero = _function("log_or_zero", lambda x: 1 / x)
-Sqrt: Any = _function("sqrt", lambda x: 0.5 / Sqrt(x))
-Power: Any = _function("power", lambda x, y: y * Power(x, y - 1), lambda x, y: Power(x, y) * LogOrZero(x))
+Sqrt: Any = _function("sqrt", lambda x: Min(0.5 / Sqrt(x), _STEEPEST))
+Power: Any = _function(
+    "power", lambda x, y: y * Min(Power(x, y - 1), _STEEPEST), lambda x, y: Power(x, y) * LogOrZero(x)
+)
 Less = _function("less", _flat, _flat)
 LessEqual = _function("less_equal", _flat, _flat)
 Abs = _function("abs", lambda x: Less(_ZERO, x) - Less(x, _ZERO))
-Min = _function("min", lambda x, y: LessEqual(x, y), lambda x, y: Less(y, x))
+Min: Any = _function("min", lambda x, y: LessEqual(x, y), lambda x, y: Less(y, x))
 Max = _function("max", lambda x, y: LessEqual(y, x), lambda x, y: Less(x, y))
 NormCdf = _function("normcdf", lambda x: 0.3989422804014327 * Exp(-0.5 * x**2))
+# 1 / (1 + exp(x)), whose derivative written out is infinity over infinity for large x.
+Falling: Any = _function("falling", lambda x: -Falling(x) * Falling(-x))
 # Keeps its argument whole, to be computed once and not multiplied out.
 Hold = _function("hold", lambda _: _ONE)
 
@@ -84,6 +90,8 @@ class Converter:
     def _power(self, base: Symbolic, power: Symbolic) -> Symbolic:
         exponent, rest = _split_exponentials(base)
         constant = float(power) if power.is_Number else None
+        if constant == -1 and base.is_Add and isinstance(base - 1, Exp):
+            return Falling((base - 1).args[0])
         if constant is not None and constant.is_integer() and abs(constant) <= _MAX_WHOLE_POWER:
             scale, rest = rest.as_coeff_Mul()
             # A float, since repeated powers of an exact integer grow without limit.

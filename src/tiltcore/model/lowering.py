@@ -7,7 +7,7 @@ from collections import defaultdict
 import sympy
 
 from tiltcore._errors import InputError
-from tiltcore.model.algebra import Exp, Hold, Symbolic
+from tiltcore.model.algebra import Exp, Falling, Hold, Symbolic
 from tiltcore.model.assembler import CELL, CONSTANT, NODE, ROW, Assembler, Value
 
 _ONE = sympy.S.One
@@ -55,6 +55,8 @@ class Lowering:
             return self._product(factors)
         if expression.is_Pow:
             return self._whole_power(self.value(expression.base), int(expression.exp))
+        if isinstance(expression, Falling):
+            return self.value(1 / (1 + Exp(expression.args[0])))
         if isinstance(expression, Hold):
             return self.value(expression.args[0])
         return self._code.apply(expression.operation, *map(self.value, expression.args))

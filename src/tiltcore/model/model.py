@@ -34,7 +34,8 @@ class Model:
     bounds
         ``{name: (lower, upper)}``, with None for no bound.
     fixed
-        Parameters that are not estimated: their names, or ``{name: value}``.
+        Parameters that are not estimated: their names, or ``{name: value}``. For a function, each
+        must also be in `params`.
     jacobian
         For a function only: ``jacobian(params, data)`` returns ``{name: derivative}``, each shaped
         like the residuals. Without it, derivatives are numerical.
@@ -53,6 +54,7 @@ class Model:
         inequalities: Sequence[int] | Sequence[bool] | None = None,
     ) -> None:
         self._values = named_values("params", params)
+        declared = tuple(self._values)
         if hasattr(fixed, "items"):
             self._values.update(named_values("fixed", fixed))
             fixed = list(dict(fixed))  # type: ignore[arg-type]
@@ -77,6 +79,9 @@ class Model:
         else:
             self._source = check.names("equations", equations)
             self._equations = parse_equations(self._source, self._values)
+        known = dict.fromkeys([*declared, *syntax.parameters_in(equation.residual for equation in self._equations)])
+        for name in self._fixed:
+            check.one_of("parameter in fixed:", name, known)
 
     @property
     def equations(self) -> tuple[str, ...]:
@@ -106,7 +111,7 @@ class Parameters:
     """A model's parameters as vectors: all of them in order, and the free ones among them."""
 
     def __init__(self, model: Model) -> None:
-        self.names = tuple(model._values)
+        self.names, self.context = tuple(model._values), model._source
         self.values = np.array(list(model._values.values()), dtype=float)
         self.free = np.array([k for k, name in enumerate(self.names) if name not in model._fixed], dtype=np.intp)
         self.free_names = tuple(self.names[k] for k in self.free)

@@ -30,12 +30,8 @@ class Equation:
 
 def parse_equations(texts: Iterable[str], parameters: Collection[str]) -> tuple[Equation, ...]:
     """Equations with their definitions written in. A definition may stand before or after its uses."""
-    scope, conditions = _Scope(parameters), []
-    for statement in (statement for text in texts for statement in statements(text)):
-        if len(statement.tokens) > 1 and statement.tokens[1].kind == ":=":
-            scope.define(statement)
-        else:
-            conditions.append(statement)
+    scope = _Scope(parameters)
+    conditions = scope.read(texts)
     if not 1 <= len(conditions) <= MAX_EQUATIONS:
         raise InputError(f"A model needs from 1 to {MAX_EQUATIONS} equations, and this has {len(conditions):,}.")
     for name in scope.definitions:
@@ -48,11 +44,21 @@ def parse_equations(texts: Iterable[str], parameters: Collection[str]) -> tuple[
 
 
 @functools.lru_cache(maxsize=1024)
-def parse_expression(text: str, parameters: tuple[str, ...] = ()) -> Expression:
-    found = statements(text)
+def parse_expression(text: str, parameters: tuple[str, ...] = (), context: tuple[str, ...] = ()) -> Expression:
+    """One expression, which may use the definitions among the equations in `context`."""
+    return _parser_in_context(text, parameters, context).whole_expression()
+
+
+def parse_restriction(text: str, parameters: tuple[str, ...], context: tuple[str, ...]) -> Equation:
+    return _parser_in_context(text, parameters, context).equation()
+
+
+def _parser_in_context(text: str, parameters: tuple[str, ...], context: tuple[str, ...]) -> "_Parser":
+    found, scope = statements(text), _Scope(parameters)
     if len(found) != 1:
         raise InputError(f"Expected one expression, not {text!r}.")
-    return _Parser(found[0], _Scope(parameters)).whole_expression()
+    scope.read(context)
+    return _Parser(found[0], scope)
 
 
 class _Scope:
@@ -63,6 +69,16 @@ class _Scope:
         self.bare_names: set[str] = set()
         self.lagged_functions: set[str] = set()
         self._expanded: dict[str, Expression | None] = {}
+
+    def read(self, texts: Iterable[str]) -> list[Statement]:
+        """Note the definitions, and return the other statements."""
+        others = []
+        for statement in (statement for text in texts for statement in statements(text)):
+            if len(statement.tokens) > 1 and statement.tokens[1].kind == ":=":
+                self.define(statement)
+            else:
+                others.append(statement)
+        return others
 
     def define(self, statement: Statement) -> None:
         name = statement.tokens[0]
@@ -235,7 +251,7 @@ class _Parser:
         if self.accept(kind):
             return
         if self.next.kind in ("name", "quoted", "number", "("):
-            raise self.error("Expected an operator here. To multiply, write *.")
+            raise self.error("Expected an operator here. To multiply, write *. A name with spaces needs `backticks`.")
         if self.next.kind in ("<", ">"):
             raise self.error("State an inequality with >= or <=. For a 0-1 variable, write indicator(x > 0).")
         raise self.error("Expected a closing bracket." if kind == ")" else f"Unexpected {self.next.text!r}.")

@@ -31,7 +31,8 @@ class Sample:
     source_rows: Indices  # of the user's table, at the latest date of each row
     lost_to_shifts: int = 0
     lost_to_missing: int = 0
-    holidays: int = 0
+    calendar_note: str | None = None
+    in_time: bool = False  # whether the order of the rows means anything
 
     def __len__(self) -> int:
         return len(self.index)
@@ -97,8 +98,8 @@ class Sample:
         lines = [("Observations", f"{len(self):,}, from {self.label(0)} to {self.label(-1)}")]
         if any(losses.values()):
             lines.append(("Rows lost", ", ".join(f"{count:,} {why}" for why, count in losses.items() if count)))
-        if self.holidays:
-            lines.append(("Calendar", f"trading days; {check.counted(self.holidays, 'weekday')} taken as holidays"))
+        if self.calendar_note:
+            lines.append(("Calendar", self.calendar_note))
         return lines
 
 
@@ -115,7 +116,11 @@ def align(frame: Frame, wanted: Iterable[Column], missing: str = "raise", *, in_
 
     span = int(calendar.periods.max()) + 1
     row_at = np.full(span, -1)
-    row_at[calendar.periods] = np.arange(len(frame))
+    dated = calendar.periods >= 0
+    row_at[calendar.periods[dated]] = np.flatnonzero(dated)
+    # Blank rows and footnotes have no date, and no numbers either.
+    if not dated.all() and (stray := ~dated & ~np.isnan(list(stored.values())).all(axis=0)).any():
+        raise InputError(f"Row {check.listing(np.flatnonzero(stray))} has data but no date.")
     count = max(0, span - (last - first))
     timelines = {name: np.where(row_at >= 0, values[row_at], np.nan) for name, values in stored.items()}
     shifted = {column: timelines[column.name][column.shift - first :][:count] for column in columns}
@@ -129,14 +134,14 @@ def align(frame: Frame, wanted: Iterable[Column], missing: str = "raise", *, in_
         cause = f"column {check.quoted(empty)} is empty" if empty else f"the model spans {last - first + 1} periods"
         raise InputError(f"Too few rows: none of the {len(frame):,} is complete, and {cause}.")
     if in_time and not repair:
-        _refuse_holes(timelines, calendar.labels[row_at], last - first)
+        _refuse_holes(timelines, calendar.labels, row_at, last - first)
     source_rows, lost = row_at[periods + last - first], last - first
     aligned = {column: values if complete.all() else values[periods] for column, values in shifted.items()}
     others = max(0, len(frame) - len(periods) - lost)
-    return Sample(aligned, calendar.labels[source_rows], periods, source_rows, lost, others, calendar.holidays)
+    return Sample(aligned, calendar.labels[source_rows], periods, source_rows, lost, others, calendar.note, in_time)
 
 
-def _refuse_holes(timelines: dict[str, Floats], labels: pd.Index[Any], reach: int) -> None:
+def _refuse_holes(timelines: dict[str, Floats], labels: pd.Index[Any], row_at: Indices, reach: int) -> None:
     """Refuse missing values inside a column, within `reach` of the stretch that all columns cover."""
     present = {name: np.flatnonzero(~np.isnan(values)) for name, values in timelines.items()}
     start = max(rows[0] for rows in present.values()) - reach
@@ -145,8 +150,9 @@ def _refuse_holes(timelines: dict[str, Floats], labels: pd.Index[Any], reach: in
         first = max(start, rows[0])
         holes = first + np.flatnonzero(np.isnan(timelines[name][first : min(stop, rows[-1]) + 1]))
         if len(holes):
+            dates = check.listing(map(_brief, labels[row_at[holes]]))
             raise InputError(
-                f"Column {name!r} is missing inside the sample, at {check.listing(map(_brief, labels[holes]))}. "
+                f"Column {name!r} is missing inside the sample, at {dates}. "
                 'Fill it, or pass missing="drop" to leave out every row that needs those values.'
             )
 

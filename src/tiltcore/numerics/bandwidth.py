@@ -32,13 +32,13 @@ class Kernel(NamedTuple):
 
     def weights(self, bandwidth: float, length: int) -> Floats:
         """The weight of each lag from zero on that counts, in a series of that length."""
-        if bandwidth == 0:
+        if bandwidth < 1e-8:
             return np.ones(1)
         lags = int(min(length, np.ceil(bandwidth))) if self.truncated else length
         return self.shape(np.arange(lags) / bandwidth)
 
     def bandwidth(self, ratio: float, length: int) -> float:
-        return float(self.constant * (length * ratio) ** (1 / (2 * self.order + 1)))
+        return float(np.minimum(self.constant * (length * ratio) ** (1 / (2 * self.order + 1)), length))
 
 
 KERNELS = {

@@ -108,7 +108,15 @@ class LongRun:
         if isinstance(cov, Cluster):
             return cls(center, groups=group_codes(cov.groups, frame, sample.source_rows))
         periods = sample.periods - sample.periods[0]
+        if cov and not isinstance(cov.bandwidth, str) and cov.bandwidth > periods[-1] + 1:
+            raise InputError(
+                f"The bandwidth, {cov.bandwidth:g}, exceeds the {periods[-1] + 1:,} periods of the sample."
+            )
         return cls(center, cov, periods=periods if cov and periods[-1] >= len(periods) else None)
+
+    def resampled(self, runs: Indices) -> LongRun:
+        """The same estimator, untuned, on a resample whose rows came in those blocks or clusters."""
+        return LongRun(self.center, self.hac, None if self.groups is None else runs)
 
     def terms(self, rows: int) -> int:
         """How many terms the covariance adds up, which bounds its rank."""
@@ -139,7 +147,7 @@ class LongRun:
     def transform(self, series: Floats) -> Floats:
         """T, for series of shape (..., q, n)."""
         if self.center:
-            series = series - series.mean(axis=-1, keepdims=True)
+            series = series - np.add.reduce(series, axis=-1, keepdims=True) / series.shape[-1]
         if self.groups is not None:
             flat = np.ascontiguousarray(series).reshape(-1, series.shape[-1])
             totals = np.zeros((len(flat), self.terms(0)))
@@ -164,7 +172,7 @@ class LongRun:
     def matrix(self, series: Floats) -> Floats:
         transformed = self.transform(series)
         product = transformed @ self.smooth(transformed).T
-        return (product + product.T) / (2 * series.shape[-1])  # type: ignore[no-any-return]
+        return (product if self.hac is None else (product + product.T) / 2) / series.shape[-1]  # type: ignore[no-any-return]
 
     def describe(self) -> str:
         centring = "centred" if self.center else "uncentred"

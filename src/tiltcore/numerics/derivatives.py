@@ -4,21 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 
+from tiltcore._kernels.dense import inverse_cholesky
 from tiltcore._types import Floats
-
-_STEP = 1e-4
 
 
 def whitener(metric: Floats, x: Floats, floor: float = 1e-14) -> Floats:
     """Columns that are orthonormal in a positive semidefinite metric, whatever the units of x."""
-    diagonal = metric.diagonal()
-    if (diagonal > 0).all():
-        scale = diagonal**-0.5
-    else:
-        scale = np.where(diagonal > 0, np.maximum(diagonal, 1e-300) ** -0.5, np.maximum(np.abs(x), 1.0))
-        metric = metric + np.diag(np.where(diagonal > 0, 0.0, scale**-2.0))
-    sizes, directions = np.linalg.eigh(metric * scale * scale[:, None])
-    return scale[:, None] * directions / np.sqrt(np.maximum(sizes, floor))  # type: ignore[no-any-return]
+    axes = np.zeros(metric.shape)
+    if inverse_cholesky(metric, floor, axes):
+        # A coordinate with no effect at all keeps its own size as its unit.
+        idle = np.where(metric.diagonal() > 1e-280, 0.0, np.maximum(np.abs(x), 1.0) ** -2.0)
+        inverse_cholesky(metric + np.diag(idle + floor * metric.diagonal()), floor, axes)
+    return axes.T
 
 
 def slopes(
@@ -28,21 +25,22 @@ def slopes(
     metric: Floats,
     bounds: tuple[Floats, Floats],
     central: bool = True,
+    length: float = 1e-4,
 ) -> Floats | None:
     """The Jacobian of `function`, which is `value` at x, or None if it is undefined on both sides.
 
-    `metric` is roughly the inverse covariance of x. No probe leaves the bounds.
+    `metric` is roughly the inverse covariance of x, and steps have that `length` in it. No probe leaves the bounds.
     """
     lower, upper = bounds
-    steps = _STEP * whitener(metric, x, floor=1e-8)
+    steps = length * whitener(metric, x, floor=1e-8)
     room = np.minimum(x - lower, upper - x)
     near = room < np.abs(steps).max(axis=1)
     if near.any():
         far = np.ix_(~near, ~near)
         alone = np.array([whitener(metric[k : k + 1, k : k + 1], x[k : k + 1]).item() for k in range(len(x))])
-        steps = np.diag(np.minimum(_STEP * np.abs(alone), (upper - lower) / 2))
+        steps = np.diag(np.minimum(length * np.abs(alone), (upper - lower) / 2))
         if not near.all():
-            steps[far] = _STEP * whitener(metric[far], x[~near], floor=1e-8)
+            steps[far] = length * whitener(metric[far], x[~near], floor=1e-8)
 
     def probe(step: Floats) -> Floats | None:
         return function(x + step) if ((lower <= x + step) & (x + step <= upper)).all() else None

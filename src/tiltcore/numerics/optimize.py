@@ -95,6 +95,26 @@ def minimize(
     return Minimum(x, point, iteration, failure, (x <= bounds[0]) | (x >= bounds[1]))
 
 
+def polish_at_kink(objective: Objective, stalled: Minimum, bounds: tuple[Floats, Floats]) -> Minimum:
+    """Finish by Nelder-Mead, for an objective that is smooth only in pieces. Its minimum is often on a seam."""
+    from scipy import optimize
+
+    axes = whitener(stalled.point.metric, stalled.x, floor=1e-8)
+
+    def value(standard: Floats) -> float:
+        point = objective(np.clip(stalled.x + axes @ standard, *bounds))
+        return math.inf if point is None else point.value
+
+    simplex = 0.3 * np.eye(len(axes) + 1, len(axes), -1)
+    options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": 1e-6, "adaptive": len(axes) > 2}
+    found = optimize.minimize(value, simplex[0], method="Nelder-Mead", options=options)  # type: ignore[call-overload]
+    x = np.clip(stalled.x + axes @ found.x, *bounds)
+    point = objective(x)
+    if not found.success or point is None:
+        return stalled
+    return Minimum(x, point, stalled.iterations + found.nit, None, (x <= bounds[0]) | (x >= bounds[1]))
+
+
 def newton_step(axes: Floats, gradient: Floats, x: Floats, bounds: tuple[Floats, Floats]) -> Floats:
     """Minimise, within the bounds, the quadratic whose inverse Hessian is axes axes'."""
     whitened = gradient @ axes

@@ -192,6 +192,19 @@ def project(
     return Projection(problem, multipliers, minimum, status, _batched=array.ndim == 3)
 
 
+def project_rows(moments: Floats, divergence: str) -> tuple[Floats, float, Floats] | None:
+    """For estimators: the multipliers, minimum and weights for (q, draws) moments, or None without a solution."""
+    q, draws = moments.shape
+    batch = _Problem(moments.T[None], None, np.zeros(q, dtype=bool), divergence, 0.0, None).batch()
+    multipliers, minimum, status = np.zeros((1, q)), np.empty(1), np.empty(1, dtype=np.int8)
+    batch.solve(multipliers, minimum, status)
+    if status[0] != Status.CONVERGED:
+        return None
+    weights = np.empty((1, draws))
+    batch.weigh(0, multipliers, weights, minimum)
+    return multipliers[0], float(minimum[0]), weights[0]
+
+
 def _log_prior(log_weights: ArrayLike, states: int, draws: int) -> Floats:
     values = check.real_array("log_weights", log_weights)
     if values.shape not in ((draws,), (1, draws), (states, draws)):

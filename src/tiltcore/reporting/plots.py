@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -22,6 +23,23 @@ def new_figure(width: float, height: float) -> Figure:
 def plain(text: object) -> str:
     """A label that Matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def panels(count: int, width: float = 3.2, height: float = 2.6, across: int = 3) -> tuple[Figure, list[Axes]]:
+    across = max(1, min(count, across))
+    down = max(1, -(-count // across))
+    figure = new_figure(width * across, height * down)
+    return figure, [figure.add_subplot(down, across, k + 1) for k in range(count)]
+
+
+def plot_intervals(values: pd.Series[float], limits: pd.DataFrame) -> Figure:
+    """One line for each estimate, each on its own scale."""
+    figure, axes = panels(len(values), width=6.5, height=0.7, across=1)
+    for panel, (name, value), interval in zip(axes, values.items(), limits.to_numpy(), strict=True):
+        panel.plot(interval, [0, 0], color="C0")
+        panel.plot(value, 0, "o", color="C0")
+        panel.set_yticks([0], [plain(name)])
+    return figure
 
 
 def time_axis(index: pd.Index[Any]) -> Any:

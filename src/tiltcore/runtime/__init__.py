@@ -1,1 +1,1 @@
-"""Threads, random streams and the vector instruction set."""
+"""Threads, random streams, executors and progress."""

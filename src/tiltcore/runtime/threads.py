@@ -3,9 +3,13 @@
 import functools
 import math
 import os
-from collections.abc import Callable
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -17,6 +21,7 @@ MAX_THREADS = 1024
 _MIN_WORK = 100_000
 
 _importing_process = os.getpid()
+_in_worker = ContextVar("in_worker", default=False)
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -27,9 +32,51 @@ def thread_count(requested: int | None = None, work: float = math.inf) -> int:
     if requested is not None:
         count = whole_number("threads", requested, 1, MAX_THREADS)
     else:
-        count = 1 if work < 2 * _MIN_WORK else int(min(_allowance(), work / _MIN_WORK))
+        count = 1 if work < 2 * _MIN_WORK or _in_worker.get() else int(min(usable_cores(), work / _MIN_WORK))
     # libgomp waits for ever on threads that a fork did not copy.
     return count if simd.OPENMP and os.getpid() == _importing_process else 1
+
+
+def in_worker() -> bool:
+    return _in_worker.get()
+
+
+@contextmanager
+def as_worker() -> Iterator[None]:
+    """Default to one thread, since other workers have the other cores."""
+    token = _in_worker.set(True)
+    try:
+        yield
+    finally:
+        _in_worker.reset(token)
+
+
+class _BlasLimit:
+    """The limit is process-wide, so the first thread to enter sets it and the last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _thread_pools("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users = max(0, self._users - 1)
+            if not self._users and self._limit is not None:
+                self._limit.restore_original_limits()
+
+
+_blas_limit = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_blas_limit.reset)
 
 
 def serial_blas(function: Callable[P, T]) -> Callable[P, T]:
@@ -37,18 +84,19 @@ def serial_blas(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def limited(*args: P.args, **kwargs: P.kwargs) -> T:
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with _blas_limit:
             return function(*args, **kwargs)
 
     return limited
 
 
 @functools.cache
-def _thread_pools() -> ThreadpoolController:
+def _thread_pools(with_scipy: bool) -> ThreadpoolController:
+    """Finding the libraries is slow, so it is repeated only when SciPy has brought its own."""
     return ThreadpoolController()
 
 
-def _allowance() -> int:
+def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     for variable in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
         setting = os.environ.get(variable, "").partition(",")[0].strip()

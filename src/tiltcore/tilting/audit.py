@@ -1,59 +1,100 @@
 """Checking an integration rule against a finer one."""
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from tiltcore._errors import IntegrationWarning
-from tiltcore.numerics.integration import MAX_ORDER, Quadrature
+from tiltcore.numerics.integration import MAX_ORDER, Quadrature, choose_rule
 from tiltcore.tilting.evaluator import Evaluation, Evaluator
 
 # A log-likelihood this far out shifts a likelihood-ratio statistic in its second decimal.
-TOLERABLE_ERROR = 0.01
+_TOLERABLE = 0.01
+# A change in the scores counts a fifth as much, so 5% is tolerable.
+_SCORE_WEIGHT = 0.2
 _QUADRATURE_AIM = 1e-7
 _MAX_AUTOMATIC_NODES = 1 << 16
-_MAX_EDGE_SHARE = 0.5
 
 
-def integration_error(evaluator: Evaluator, result: Evaluation) -> float:
-    """How far the log-likelihood moves under the finer rule; infinite if it finds no tilt that holds."""
-    return _difference(evaluator.finer().evaluate(result.values, result.base, audited=True), result)
+class Error(NamedTuple):
+    """How far a finer rule moves the log-likelihood, and the scores relative to their size.
 
-
-def refine(evaluator: Evaluator, result: Evaluation) -> tuple[Evaluator, float]:
-    """The first rule, from this one on, that is accurate at that point, and its error.
-
-    Failing that, the one with the least error. Where the integral diverges, finer rules are worse.
+    Both matter: near the base, every rule gives the same likelihood, but not the same standard errors.
     """
-    aim = _QUADRATURE_AIM if isinstance(evaluator.rule, Quadrature) else TOLERABLE_ERROR
-    best, errors = evaluator, []
+
+    loglike: float
+    scores: float = 0.0
+
+    @property
+    def size(self) -> float:
+        return max(self.loglike, _SCORE_WEIGHT * self.scores)
+
+    @property
+    def tolerable(self) -> bool:
+        return self.size <= _TOLERABLE
+
+
+def integration_error(evaluator: Evaluator, result: Evaluation) -> Error:
+    """Infinite if the finer rule finds no tilt that holds."""
+    return _compare(_repeat(evaluator.finer(), result), result)
+
+
+def refine(evaluator: Evaluator, result: Evaluation) -> tuple[Evaluator, Error]:
+    """A rule that is accurate at that point, or failing that the best one found, and its error."""
+    best, error = _climb(evaluator, result)
+    if error.tolerable or math.isinf(error.size) or not isinstance(best.rule, Quadrature):
+        return best, error
+    # Quadrature does not settle on a kink, a jump or a sharp bend.
+    problem = evaluator.problem
+    sobol = Evaluator(problem, choose_rule(None, problem.dimension, smooth=False), evaluator.threads)
+    start = _repeat(sobol, result)
+    other, other_error = _climb(sobol, start) if start.valid else (best, error)
+    return (other, other_error) if other_error.size < error.size else (best, error)
+
+
+def _climb(evaluator: Evaluator, result: Evaluation) -> tuple[Evaluator, Error]:
+    aim = _QUADRATURE_AIM if isinstance(evaluator.rule, Quadrature) else _TOLERABLE
+    rungs: list[tuple[Evaluator, Error]] = []
     while True:
         finer = evaluator.finer()
-        check = finer.evaluate(result.values, result.base, audited=True)
-        errors.append(_difference(check, result))
-        if errors[-1] < min(errors[:-1], default=math.inf):
-            best = evaluator
+        check = _repeat(finer, result)
+        rungs.append((evaluator, _compare(check, result)))
+        sizes = [error.size for _, error in rungs]
+        if sizes[-1] <= aim:
+            return rungs[-1]
         affordable = finer.grid.count <= _MAX_AUTOMATIC_NODES and getattr(finer.rule, "order", 0) <= MAX_ORDER
-        if errors[-1] <= aim:
-            return best, errors[-1]
         # A wide tilt comes off the edge as the rule grows, and one that does not exist stays there.
-        if not check.valid or not affordable or errors[-3:] == [math.inf] * 3:
+        if not check.valid or not affordable or sizes[-3:] == [math.inf] * 3:
             # Two rules may agree by luck, so every later disagreement counts against the best.
-            return best, max(errors[errors.index(min(errors)) :])
+            best = sizes.index(min(sizes))
+            return rungs[best][0], max((error for _, error in rungs[best:]), key=lambda error: error.size)
         evaluator, result = finer, check
 
 
-def integration_warning(evaluator: Evaluator, error: float, where: str) -> IntegrationWarning:
-    effect = (
-        f"moves the log-likelihood by {error:.3g}" if math.isfinite(error) else "finds no tilt away from its own edge"
-    )
+def integration_warning(evaluator: Evaluator, error: Error, where: str) -> IntegrationWarning:
+    if math.isinf(error.size):
+        return IntegrationWarning(
+            f"At {where}, the tilt rests on the far tail of the base, at the edge of the nodes, and may not exist. "
+            "The likelihood there means nothing. Try other values, or a base that fits the conditions better."
+        )
+    scores = f" and the scores by {error.scores:.0%}" if _SCORE_WEIGHT * error.scores > _TOLERABLE else ""
     return IntegrationWarning(
-        f"{evaluator.rule} is not accurate at {where}: a finer rule {effect}. Use more nodes, or Sobol points if "
-        "the residuals have kinks. If the error stays, the tilt rests on the far tail of the base and may not exist."
+        f"{evaluator.rule} is not accurate at {where}: a finer rule moves the log-likelihood by {error.loglike:.3g}"
+        f"{scores}. Use more nodes, or Sobol points if the residuals have kinks."
     )
 
 
-def _difference(check: Evaluation, result: Evaluation) -> float:
-    # Where E exp(mu'm) is infinite, a sliver of mass on the outermost node meets the conditions. Finer
-    # rules then agree ever better, on the likelihood of the base itself.
-    if not check.valid or check.tilts is None or check.tilts.edge_share is None:
-        return math.inf
-    return abs(check.loglike - result.loglike) if check.tilts.edge_share.max() < _MAX_EDGE_SHARE else math.inf
+def _repeat(evaluator: Evaluator, result: Evaluation) -> Evaluation:
+    return evaluator.evaluate(result.values, result.base, result.keep, audited=True)
+
+
+def _compare(check: Evaluation, result: Evaluation) -> Error:
+    # On a tilt that does not exist, finer rules agree ever better, on the likelihood of the base itself.
+    if not check.valid or check.rests_on_edge:
+        return Error(math.inf)
+    if result.keep is None:
+        return Error(abs(check.loglike - result.loglike))
+    coarse, fine = result.structural_scores(), check.structural_scores()
+    changes = np.linalg.norm(fine - coarse, axis=0) / np.maximum(np.linalg.norm(fine, axis=0), 1e-300)
+    return Error(abs(check.loglike - result.loglike), float(changes.max(initial=0.0)))

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from typing import Any, Literal
 
 import numpy as np
 
 from tiltcore import _checks as check
 from tiltcore._errors import DriftWarning, InputError, IntegrationWarning, TiltcoreWarning
-from tiltcore._types import Floats
+from tiltcore._types import Floats, Indices
 from tiltcore.densities.interface import Density
 from tiltcore.model.frame import Frame
 from tiltcore.model.model import Model, require_estimable
@@ -16,7 +18,9 @@ from tiltcore.model.sample import Missing
 from tiltcore.numerics.covariance import CovarianceChoice, LongRun, needs_calendar
 from tiltcore.numerics.integration import IntegrationRule, Quadrature, choose_rule
 from tiltcore.numerics.optimize import Minimum
-from tiltcore.reporting.fit import Estimates, announce, on_bound, search_trouble
+from tiltcore.reporting.fit import announce, on_bound, search_trouble
+from tiltcore.reporting.hausman import Influence
+from tiltcore.reporting.inference import Estimates
 from tiltcore.runtime.threads import serial_blas
 from tiltcore.tilting import audit
 from tiltcore.tilting.evaluator import Evaluation, Evaluator
@@ -74,20 +78,33 @@ def tilt(
     frame = Frame(data)
     problem = TiltingProblem(model, frame, base, missing, needs_calendar(cov))
     require_estimable(model)
+    problem.require_order()
     long_run = LongRun.bind(cov, frame, problem.sample, center=True)
     _require_enough_rows(problem, joint, long_run)
     evaluator = Evaluator(problem, choose_rule(integration, problem.dimension, problem.smooth), threads)
+    return _estimate(evaluator, long_run, method, penalty, problem.parameters.start, automatic=integration is None)
 
-    search = Search(evaluator, False, penalty)
-    search, found, result, error = _maximize(search, problem.parameters.start, automatic=integration is None)
+
+def _refit(
+    evaluator: Evaluator, long_run: LongRun, method: str, penalty: float, start: Floats, rows: Indices, runs: Indices
+) -> TiltedFit:
+    resampled = Evaluator(evaluator.problem.resampled(rows), evaluator.rule, evaluator.threads)
+    return _estimate(resampled, long_run.resampled(runs), method, penalty, start, automatic=False)
+
+
+def _estimate(
+    evaluator: Evaluator, long_run: LongRun, method: str, penalty: float, start: Floats, automatic: bool
+) -> TiltedFit:
+    problem, joint = evaluator.problem, method == "joint"
+    search, found, result, error = _maximize(Search(evaluator, False, penalty), start, automatic)
     if joint:
         # From poor structural values the base would run off to meet them.
-        search, start = Search(search.evaluator, True, penalty), np.append(found.x, problem.base.estimate)
-        search, found, result, error = _maximize(search, start, automatic=integration is None)
-    covariance = np.empty((0, 0))
+        start = np.append(found.x, problem.base.estimate)
+        search, found, result, error = _maximize(Search(search.evaluator, True, penalty), start, automatic)
+    covariance, influence, tuned = np.empty((0, 0)), np.empty((0, len(problem.sample))), long_run
     if search.k:
         found, influence = search.influence(found)
-        covariance, long_run = _sandwich(influence, long_run)
+        covariance, tuned = _sandwich(influence, long_run)
     assert result.tilts is not None
     assert result.by_row is not None
     rule, tilts, at_bound = search.evaluator.rule, result.tilts, on_bound(found, problem.parameters)
@@ -95,7 +112,7 @@ def tilt(
 
     trouble: list[TiltcoreWarning] = [_drift_warning(drift, drifter, tilts.kl.mean())] if drift > DRIFT_WARNING else []
     trouble += search_trouble(found.failure, at_bound)
-    if error > audit.TOLERABLE_ERROR:
+    if not error.tolerable:
         trouble.append(audit.integration_warning(search.evaluator, error, "the estimate"))
     if not isinstance(rule, Quadrature) and tilts.ess.min() < _FEW_DRAWS:
         rows = check.listing(problem.sample.index[tilts.ess < _FEW_DRAWS])
@@ -103,22 +120,24 @@ def tilt(
             IntegrationWarning(f"The tilt rests on fewer than {_FEW_DRAWS} draws at {rows}. Use more draws.")
         )
 
-    errors = f"sandwich{'' if joint else ' with the first step'}; {long_run.describe()}" if search.k else "none"
+    errors = f"sandwich{'' if joint else ' with the first step'}; {tuned.describe()}" if search.k else "none"
+    converged = found.converged and math.isfinite(error.size)
     facts = (
-        *(("Equation", text) for text in model.equations),
+        *(("Equation", text) for text in problem.model.equations),
         ("Base", problem.base.description),
+        *([("Taken as known", check.listing(problem.given, 12))] if problem.given else []),
         *problem.sample.describe(),
         ("Log-likelihood", f"{result.loglike:.4f} (base alone {problem.fitted_base.logpdf.sum():.4f})"),
         *([("KL penalty", f"{penalty:g}")] if penalty else []),
         ("Standard errors", errors),
-        ("Converged", "yes" if found.converged else "NO"),
+        ("Converged", "yes" if converged else "NO"),
     )
     worst = problem.sample.label(tilts.kl.argmax())
     nodes = f"median {np.median(tilts.ess):.1f}, fewest {tilts.ess.min():.1f}, of {search.evaluator.grid.count:,}"
     diagnostics = (
         ("KL divergence", f"mean {tilts.kl.mean():.4g}, largest {tilts.kl.max():.4g} at {worst}"),
         ("Effective nodes", nodes),
-        ("Integration", f"{rule}, recentred; error {error:.2g}"),
+        ("Integration", f"{rule}, recentred; error {error.loglike:.2g}"),
         *([("Base drift", f"{drift:.3g} standard errors, in {drifter}")] if joint else []),
     )
     return TiltedFit(
@@ -126,6 +145,9 @@ def tilt(
         _estimates=Estimates.of(problem.parameters, found.x[: search.k], covariance),
         _facts=facts,
         _diagnostics=diagnostics,
+        _figures=(("Log-likelihood", f"{result.loglike:.3f}"),),
+        _influence=Influence(problem.parameters.free_names, found.x[: search.k], influence, problem.sample, long_run),
+        _refit=functools.partial(_refit, search.evaluator, long_run, method, penalty, found.x[: search.k]),
         _problem=problem,
         _base_values=found.x[search.k :] if joint else problem.base.estimate,
         _centres=tilts.centres,
@@ -135,11 +157,11 @@ def tilt(
         _llf_obs=result.by_row,
         warnings=announce(trouble),
         nobs=len(problem.sample),
-        converged=found.converged,
+        converged=converged,
         at_bound=at_bound,
         llf=result.loglike,
         integration=rule,
-        integration_error=error,
+        integration_error=error.loglike,
         base_drift=drift,
     )
 
@@ -154,7 +176,7 @@ def _require_enough_rows(problem: TiltingProblem, joint: bool, long_run: LongRun
         check.whole_number("The number of parameters in joint estimation", count, 1, MAX_JOINT_PARAMETERS)
 
 
-def _maximize(search: Search, x: Floats, automatic: bool) -> tuple[Search, Minimum, Evaluation, float]:
+def _maximize(search: Search, x: Floats, automatic: bool) -> tuple[Search, Minimum, Evaluation, audit.Error]:
     """The maximum, audited. An automatic rule is refined there, and the search resumed, until it holds."""
     for attempt in range(_MAX_REFINEMENTS + 1):
         start = search.evaluate(x)
@@ -164,8 +186,8 @@ def _maximize(search: Search, x: Floats, automatic: bool) -> tuple[Search, Minim
             raise InputError("The scores overflow at the start values. Start nearer to values that fit the data.")
         found = search.run(x, first)
         # The search may have held its centres; the reported likelihood is the one that anyone can recompute.
-        x, result = found.x, search.evaluator.evaluate(found.point.detail.values, found.point.detail.base)
-        result = result if result.valid else found.point.detail
+        x, fresh = found.x, search.evaluate(found.x)
+        result: Evaluation = fresh if fresh is not None and fresh.valid else found.point.detail
         if not automatic or attempt == _MAX_REFINEMENTS:
             return search, found, result, audit.integration_error(search.evaluator, result)
         evaluator, error = audit.refine(search.evaluator, result)

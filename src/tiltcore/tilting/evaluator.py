@@ -26,6 +26,7 @@ class Evaluation:
 
     values: Floats
     base: DensityState
+    keep: float | None
     observed: Floats  # the residuals in the data, then any derivatives
     tilts: Tilts | None = None
     by_row: Floats | None = None
@@ -34,6 +35,12 @@ class Evaluation:
     @property
     def valid(self) -> bool:
         return math.isfinite(self.loglike)
+
+    @property
+    def rests_on_edge(self) -> bool:
+        """Where E exp(mu'm) is infinite, a sliver of mass on the outermost node meets the conditions."""
+        assert self.tilts is not None
+        return self.tilts.edge_share is not None and bool(np.maximum.reduce(self.tilts.edge_share) > 0.5)
 
     def structural_scores(self) -> Floats:
         """(rows, free parameters)"""
@@ -78,7 +85,7 @@ class Evaluator:
             observed = residuals.evaluate(values, problem.observed)[None]
         else:
             observed = residuals.differentiate(values, problem.observed)
-        result = Evaluation(values, base, observed)
+        result = Evaluation(values, base, keep, observed)
         if not np.isfinite(observed).all():
             return result
         threads = thread_count(self.threads, self._work)
@@ -113,16 +120,20 @@ class Evaluator:
         kind = Status(tilts.status[tilts.status != 0][0])
         rows = np.flatnonzero(tilts.status == kind)
         where = f"{check.counted(len(rows), 'row')} ({check.listing(problem.sample.index[rows])})"
-        if kind == Status.INFEASIBLE:
-            return InfeasibleError(
-                f"At {point}, no tilt of the base satisfies the conditions in {where}: zero is not inside the "
-                "convex hull of the residuals at the nodes. Check the equations and the units, or try other values."
-            )
         if kind == Status.NOT_CONVERGED:
             return ConvergenceError(f"At {point}, the projection did not converge in {where}. Try other values.")
         shocks = (self.grid.shocks + tilts.centres[rows[0], :, None])[:, None]
         columns = problem.columns_at_nodes(result.base, rows[:1], shocks)
         at_nodes = residuals.differentiate(result.values, residuals.prepare(columns))
+        if kind == Status.INFEASIBLE:
+            constant = [text for text, m in zip(residuals.descriptions, at_nodes[0], strict=True) if m.min() == m.max()]
+            cause = "zero is not inside the convex hull of the residuals at the nodes"
+            if constant:
+                cause = f"equation {constant[0]} does not vary with what the base draws"
+            return InfeasibleError(
+                f"At {point}, no tilt of the base satisfies the conditions in {where}: {cause}. "
+                "Check the equations and the units, or try other values."
+            )
         if kind == Status.REDUNDANT:
             roots = np.exp(self.grid.log_weights[: self.grid.count] / 2)
             return redundancy_error((roots * at_nodes[0]).T, residuals.descriptions, f" in {where}, on {self.rule}")

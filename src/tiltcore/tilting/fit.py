@@ -11,8 +11,8 @@ import pandas as pd
 
 from tiltcore._types import Floats
 from tiltcore.numerics.integration import IntegrationRule
-from tiltcore.reporting.fit import Fit
-from tiltcore.reporting.tables import Table
+from tiltcore.sampling.resampling import Refit, ResamplableFit
+from tiltcore.sampling.schemes import Plan
 from tiltcore.tilting.plots import marginal_densities, plot_tilt
 from tiltcore.tilting.problem import TiltingProblem
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TiltedFit(Fit):
+class TiltedFit(ResamplableFit):
     """Structural estimates, and for each row the density h = f exp(multipliers'm + kl)."""
 
     llf: float
@@ -33,7 +33,7 @@ class TiltedFit(Fit):
     base_drift: float
     """The furthest that a base parameter moved from its own estimate, in standard errors."""
 
-    _diagnostics: tuple[tuple[str, str], ...]
+    _refit: Refit
     _problem: TiltingProblem
     _base_values: Floats
     _centres: Floats
@@ -80,8 +80,8 @@ class TiltedFit(Fit):
         )
         return plot_tilt(self._problem.sample, position, densities, self._kl)
 
-    def _further_tables(self) -> tuple[Table, ...]:
-        return (Table(self._diagnostics),)
+    def _refitter(self, plan: Plan) -> Refit:
+        return self._refit
 
     def _by_row(self, values: Floats, name: str) -> pd.Series[float]:
         return pd.Series(values, index=self._problem.sample.index.copy(), name=name, copy=True)

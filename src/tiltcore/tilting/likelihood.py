@@ -57,7 +57,7 @@ class TiltedLikelihood:
         problem.residuals.require_finite(start.values, problem.sample, start.observed, "the start values")
         if integration is None and start.valid:
             self._evaluator, error = audit.refine(self._evaluator, start)
-            if error > audit.TOLERABLE_ERROR:
+            if not error.tolerable:
                 warn(audit.integration_warning(self._evaluator, error, "the start values"))
 
     @property
@@ -87,10 +87,10 @@ class TiltedLikelihood:
         return result.loglike, pd.Series(score, index=self._score_index.view(), copy=False)
 
     def integration_error(self, params: Mapping[str, float] | None = None) -> float:
-        """How far the log-likelihood moves under a finer rule."""
-        return audit.integration_error(self._evaluator, self._evaluate(params, None))
+        """How far the log-likelihood moves under a finer rule; infinite if the tilt may not exist."""
+        return audit.integration_error(self._evaluator, self._evaluate(params, None, quiet=True)).loglike
 
-    def _evaluate(self, params: Mapping[str, float] | None, keep: float | None) -> Evaluation:
+    def _evaluate(self, params: Mapping[str, float] | None, keep: float | None, quiet: bool = False) -> Evaluation:
         problem, values, moved = self._problem, self._defaults.copy(), False
         split = len(problem.parameters.names)
         for name, value in named_values("params", {} if params is None else params).items():
@@ -99,4 +99,7 @@ class TiltedLikelihood:
         base = problem.base.at(values[split:]) if moved else problem.fitted_base
         if base is None:
             raise InputError("The base's parameters are not admissible: its covariance must be positive definite.")
-        return self._evaluator.require(self._evaluator.evaluate(values[:split], base, keep), "these parameter values")
+        result = self._evaluator.evaluate(values[:split], base, keep, audited=True)
+        if self._evaluator.require(result, "these parameter values").rests_on_edge and not quiet:
+            warn(audit.integration_warning(self._evaluator, audit.Error(np.inf), "these parameter values"))
+        return result

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
 
 from tiltcore import _checks as check
-from tiltcore._errors import InputError
+from tiltcore._errors import IdentificationError, InputError
 from tiltcore._types import Floats, Indices
 from tiltcore.densities.interface import Density, DensityState
 from tiltcore.model import syntax
@@ -15,7 +16,7 @@ from tiltcore.model.compiler import compile_program, padded, run_along
 from tiltcore.model.frame import Frame
 from tiltcore.model.model import Model
 from tiltcore.model.residuals import Residuals, residuals_of
-from tiltcore.model.sample import align
+from tiltcore.model.sample import Sample, align
 from tiltcore.model.syntax import Call, Column
 
 _KINKS = ("abs", "min", "max", *syntax.COMPARISONS)
@@ -28,8 +29,18 @@ class TiltingProblem:
         self.parameters = self.residuals.parameters
         date = _date_of_draws(self.residuals, base)
         drawn = [name for name in base.variables if Column(name, date) in self.residuals.columns]
-        self.sample = align(frame, (*self.residuals.columns, *base._columns(date)), missing, in_time=in_time)
-        self.base = base._fit(self.sample, date, drawn)
+        frame.refuse_ambiguous(base._exogenous(0))
+        self._density = (base, date, drawn)
+        self._place(align(frame, (*self.residuals.columns, *base._columns(date)), missing, in_time=in_time))
+
+    def resampled(self, rows: Indices) -> TiltingProblem:
+        other = copy.copy(self)
+        other._place(self.sample.take(rows))
+        return other
+
+    def _place(self, sample: Sample) -> None:
+        base, date, drawn = self._density
+        self.sample, self.base = sample, base._fit(sample, date, drawn)
         self.node_map = self.base.node_map
         if shared := set(self.base.names) & set(self.parameters.names):
             raise InputError(f"{check.quoted(sorted(shared))} also names a parameter of the base. Rename it.")
@@ -54,6 +65,16 @@ class TiltingProblem:
     def smooth(self) -> bool:
         """Whether the equations show no kink or jump in the drawn variables."""
         return not self.draws_enter(_KINKS)
+
+    def require_order(self) -> None:
+        """With nothing to condition on, each equation is a single moment."""
+        varies = np.ptp(self.fitted_base.row_inputs, axis=0).any() or self.given
+        if not varies and self.residuals.count < len(self.parameters.free):
+            raise IdentificationError(
+                "Every row has the same base and nothing is conditioned on, so "
+                f"{check.counted(self.residuals.count, 'equation')} cannot identify "
+                f"{check.quoted(self.parameters.free_names)}. Give the base lags or exog, or fix a parameter."
+            )
 
     def draws_enter(self, operations: tuple[str, ...]) -> bool:
         calls = [node for node in syntax.walk(self.residuals.expressions or ()) if isinstance(node, Call)]
@@ -81,10 +102,12 @@ def _date_of_draws(residuals: Residuals, base: Density) -> int:
         raise InputError(f"The equations use none of the base's variables ({check.quoted(base.variables)}).")
     date = max(dates)
     known = base._columns(date)
+    # In a cross-section the other columns are the conditioning information, and the summary lists them.
+    unknown_from = date if any(column.shift < date for column in known) else max(date, 1)
     for column in residuals.columns:
-        if column.shift >= max(date, 1) and column not in known:
+        if column.shift >= unknown_from and column not in known:
             raise InputError(
-                f"{column} is in the future, but the base does not describe it. Add {column.name!r} to the base's "
+                f"{column} is no earlier than the draws, but the base omits it. Add {column.name!r} to its "
                 "variables, or to its exog if it is known in advance."
             )
     for description, expression in zip(residuals.descriptions, residuals.expressions or (), strict=False):

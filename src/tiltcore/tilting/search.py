@@ -10,7 +10,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError
 from tiltcore._types import Floats
 from tiltcore.numerics.derivatives import slopes, whitener
-from tiltcore.numerics.optimize import Minimum, Point, minimize
+from tiltcore.numerics.optimize import Minimum, Point, minimize, polish_at_kink
 from tiltcore.numerics.rank import dependent_columns
 from tiltcore.tilting.evaluator import Evaluation, Evaluator
 
@@ -26,6 +26,8 @@ class Search:
     def __init__(self, evaluator: Evaluator, joint: bool, penalty: float) -> None:
         self.evaluator, self.joint, self.penalty = evaluator, joint, penalty
         self.problem = problem = evaluator.problem
+        # The likelihood has a kink wherever an inequality starts to bind in some row.
+        self.kinked = bool(problem.residuals.inequality.any())
         self.k = len(problem.parameters.free)
         self.base_influence = problem.base.influence()
         self.base_information = problem.base.information() if joint else np.empty((0, 0))
@@ -55,6 +57,8 @@ class Search:
         found = self._minimize(start, first, None)
         if found.converged or self._runaway(found.x):
             return found
+        if self.kinked:
+            return polish_at_kink(lambda x: self.point(self.evaluate(x)), found, self.bounds)
         polished = self._minimize(found.x, found.point, found.point.detail.tilts.centres)
         moved = polished.x - found.x
         return polished if moved @ found.point.metric @ moved < 1 else found
@@ -70,11 +74,20 @@ class Search:
         """Each row's share of the error in the structural estimates, (k, rows); NaN if there is no maximum."""
         result, k = found.point.detail, self.k
         scores, unknown = self._scores(result), np.full((k, len(self.problem.sample)), np.nan)
+        if self.kinked and not result.tilts.multipliers.any():
+            raise IdentificationError(
+                f"At {self.problem.parameters.describe(found.x[:k])}, the base satisfies every inequality, "
+                "so no likelihood is higher and nearby values do as well. The parameters are only set-identified."
+            )
         if flat := dependent_columns(scores[:, :k], self.problem.parameters.free_names, tolerance=1e-7):
             raise _flat_error(flat, self.problem.parameters.describe(found.x[:k]))
+        gradient = self._whole_gradient(result)
+        assert gradient is not None
+        # Across kinks, only the average curvature over a long step means anything.
+        centres, length = (None, 0.5) if self.kinked else (result.tilts.centres, 1e-4)
         curvature = slopes(
-            lambda x: self._whole_gradient(self.evaluate(x, result.tilts.centres)),
-            found.x, self._whole_gradient(result), found.point.metric, self.bounds,  # type: ignore[arg-type]
+            lambda x: self._whole_gradient(self.evaluate(x, centres)),
+            found.x, gradient, found.point.metric, self.bounds, length=length,
         )  # fmt: skip
         if curvature is None:
             return replace(found, failure=found.failure or "the likelihood is undefined beside the last point"), unknown

@@ -32,4 +32,26 @@ static void combine(ptrdiff_t n, const double *base, double constant, const doub
     if (j < n) combine_lanes(j, n - j, base, constant, coefficients, rows, stride, count, out);
 }
 
+INLINE void add_span_lanes(const double *table, ptrdiff_t width, const ptrdiff_t *starts, const ptrdiff_t *ends,
+                           ptrdiff_t count, const int vectors, double *out) {
+    vec sums[4] = {0};
+    for (ptrdiff_t k = 0; k < count; k++) {
+        const double *end = table + ends[k] * width, *start = table + starts[k] * width;
+        UNROLL for (int v = 0; v < vectors; v++) sums[v] += load(end + v * LANES) - load(start + v * LANES);
+    }
+    UNROLL for (int v = 0; v < vectors; v++) store(out + v * LANES, sums[v]);
+}
+
+static void add_spans(const double *table, ptrdiff_t width, const ptrdiff_t *starts, const ptrdiff_t *ends,
+                      ptrdiff_t count, double *out) {
+    for (ptrdiff_t j = 0; j < width; j += 4 * LANES) {
+        switch ((width - j) / LANES) {
+        case 1: add_span_lanes(table + j, width, starts, ends, count, 1, out + j); break;
+        case 2: add_span_lanes(table + j, width, starts, ends, count, 2, out + j); break;
+        case 3: add_span_lanes(table + j, width, starts, ends, count, 3, out + j); break;
+        default: add_span_lanes(table + j, width, starts, ends, count, 4, out + j);
+        }
+    }
+}
+
 #endif

@@ -8,4 +8,4 @@
 #define QUOTE(build) #build
 #define NAME(build) QUOTE(build)
 
-const tc_routines TABLE(TC_BUILD) = {NAME(TC_BUILD), newton_pass, dots, combine, run_scalar, run_vector};
+const tc_routines TABLE(TC_BUILD) = {NAME(TC_BUILD), newton_pass, dots, combine, add_spans, run_scalar, run_vector};

@@ -58,6 +58,9 @@ typedef struct {
     /* out = base + constant + sum of coefficients[k] rows[k]; base may be NULL */
     void (*combine)(ptrdiff_t n, const double *base, double constant, const double *coefficients, const double *rows,
                     ptrdiff_t stride, int count, double *out);
+    /* out = sum over k of table[ends[k]] - table[starts[k]], for rows of a padded `width` */
+    void (*add_spans)(const double *table, ptrdiff_t width, const ptrdiff_t *starts, const ptrdiff_t *ends,
+                      ptrdiff_t count, double *out);
     void (*run_scalar)(const tc_instruction *, int count, double *scalars);
     /* Elements [start, stop), both padded. TC_DOT adds to its scalar, which it clears at element 0. */
     void (*run_vector)(const tc_instruction *, int count, const tc_registers *, ptrdiff_t start, ptrdiff_t stop);

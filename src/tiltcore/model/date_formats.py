@@ -1,0 +1,142 @@
+"""Recognising dates among the labels and columns of a table."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_DATE_NAMES = ("date", "dates", "time", "period", "quarter", "month", "yyyymm", "yyyyq", "observation_date")
+
+# Each pattern is rewritten to ISO order, or else parsed with the first of its formats that fits best.
+_REWRITTEN = [
+    (re.compile(pattern), replacement)
+    for pattern, replacement in (
+        (r"^(\d{4})-(\d\d)-(\d\d)([T ][\d:.]+)?(?:Z|[-+]\d\d:?\d\d)?$", r"\1-\2-\3\4"),
+        (r"^(\d{4})[/.](\d\d?)[/.](\d\d?)$", r"\1-\2-\3"),
+        (r"^(\d{4})(?:[-/]|:?[Mm])(0?[1-9]|1[0-2])$", r"\1-\2"),
+    )
+]
+_QUARTERS = [
+    re.compile(r"^(?P<year>\d{4})[-: ]?[Qq](?P<q>[1-4])$"),
+    re.compile(r"^[Qq](?P<q>[1-4])[-: /]?(?P<year>\d{4})$"),
+]
+_FORMATTED = [
+    (re.compile(r"^[A-Za-z]{3,9}[- ]\d{4}$"), ("%b %Y", "%B %Y")),
+    (re.compile(r"^[A-Za-z]{3,9} \d\d?, \d{4}$"), ("%b %d, %Y", "%B %d, %Y")),
+    (re.compile(r"^\d\d?[- ][A-Za-z]{3,9}[- ]\d{4}$"), ("%d %b %Y", "%d %B %Y")),
+    (re.compile(r"^\d\d?[-/.]\d\d?[-/.]\d{4}$"), ("%m %d %Y", "%d %m %Y")),
+]
+
+
+def find_dates(table: pd.DataFrame) -> tuple[pd.Index[Any] | None, str | None]:
+    """The dates of the rows, and the column that holds them unless it is the index."""
+    if isinstance(table.index, pd.MultiIndex):
+        return None, None
+    if (dates := _as_dates(table.index)) is not None or (dates := _from_codes(table.index)) is not None:
+        return dates, None
+    candidates = date_columns(table) or _numeric_date_columns(table)
+    if not candidates:
+        return None, None
+    name = max(candidates, key=lambda name: (name.lower() in _DATE_NAMES, candidates[name].nunique()))
+    return candidates[name], name
+
+
+def date_columns(table: pd.DataFrame) -> dict[str, pd.Index[Any]]:
+    """The columns that hold dates or dates as text."""
+    found = {}
+    for position, (name, dtype) in enumerate(table.dtypes.items()):
+        if dtype.kind in "MO" and (dates := _as_dates(pd.Index(table.iloc[:, position]))) is not None:
+            found[str(name)] = dates
+    return found
+
+
+def _numeric_date_columns(table: pd.DataFrame) -> dict[str, pd.Index[Any]]:
+    wanted = {
+        str(name).lower(): k for k, name in enumerate(table.columns) if str(name).lower() in ("year", *_DATE_NAMES)
+    }
+    numbers = {
+        name: table.iloc[:, k].to_numpy(dtype=float, na_value=np.nan)
+        for name, k in wanted.items()
+        if table.dtypes.iloc[k].kind in "fiu"
+    }
+    for part, per_year in (("quarter", 4), ("month", 12)):
+        if {"year", part} <= numbers.keys() and (
+            dates := _periods(numbers["year"], numbers[part], per_year)
+        ) is not None:
+            return {f"year and {part}": dates}
+    found = {name: _from_codes(pd.Index(values)) for name, values in numbers.items()}
+    if "year" in numbers and pd.Index(numbers["year"]).dropna().is_unique:
+        found["year"] = _periods(numbers["year"], np.ones(len(table)), 1)
+    return {name: dates for name, dates in found.items() if dates is not None}
+
+
+def _periods(year: Any, part: Any, per_year: int) -> pd.PeriodIndex | None:
+    known = ~np.isnan(year + part)
+    year, part = year[known], part[known]
+    whole = (year % 1 == 0) & (np.abs(part - np.rint(part)) < 1e-6)
+    if not (known.any() and (whole & (year >= 1000) & (year < 3000) & (part > 0.5) & (part < per_year + 0.5)).all()):
+        return None
+    ordinals = np.full(len(known), np.iinfo(np.int64).min)
+    ordinals[known] = (year - 1970) * per_year + np.rint(part) - 1
+    return pd.PeriodIndex.from_ordinals(ordinals, freq={1: "Y", 4: "Q", 12: "M"}[per_year])
+
+
+def _from_codes(labels: pd.Index[Any]) -> pd.Index[Any] | None:
+    """Numbers such as 19800131, 198001, 19801, 1980.01 and 1980.1."""
+    if isinstance(labels, pd.RangeIndex) or labels.dtype.kind not in "fiu":
+        return None
+    codes = labels.to_numpy(dtype=float, na_value=np.nan)
+    for whole, part, per_year in ((100, 1, 12), (10, 1, 4), (1, 10, 4), (1, 100, 12)):
+        if (periods := _periods(codes // whole, codes % whole * part, per_year)) is not None:
+            return periods
+    if _periods(codes // 10_000, codes // 100 % 100, 12) is None:
+        return None
+    days = pd.to_datetime([f"{code:.0f}" for code in codes], format="%Y%m%d", errors="coerce")
+    return days if len(days.dropna()) == len(labels.dropna()) else None
+
+
+def _as_dates(labels: pd.Index[Any]) -> pd.Index[Any] | None:
+    """The labels as dates, with NaT for any that are not, if most are."""
+    if isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex):
+        return labels
+    if labels.dtype.kind not in "OM" or labels.isna().all():
+        return None
+    present = labels.dropna()
+    typical = present[len(present) // 2]
+    if not isinstance(typical, str | datetime.date | pd.Period):
+        return None
+    if isinstance(typical, pd.Period) and all(getattr(label, "freq", None) == typical.freq for label in present):
+        return pd.PeriodIndex(labels.astype(object), freq=typical.freq)
+    dates = _from_text(labels, str(typical).strip())
+    return dates if dates is not None and 2 * len(dates.dropna()) > len(present) else None
+
+
+def _from_text(labels: pd.Index[Any], typical: str) -> pd.Index[Any] | None:
+    def texts() -> pd.Index[Any]:
+        return pd.Index([str(label).strip() for label in labels], dtype=object)
+
+    for pattern in _QUARTERS:
+        if pattern.match(typical):
+            parts = texts().str.extract(pattern).astype(float)
+            return _periods(parts["year"].to_numpy(), parts["q"].to_numpy(), 4)
+    for pattern, replacement in _REWRITTEN:
+        if pattern.match(typical):
+            rewritten = [match.expand(replacement) if (match := pattern.match(text)) else "" for text in texts()]
+            dates = pd.DatetimeIndex(pd.to_datetime(rewritten, format="ISO8601", errors="coerce"))
+            return dates.to_period("M") if pattern.groups == 2 else dates
+    for pattern, formats in _FORMATTED:
+        if pattern.match(typical):
+            spaced = texts().str.replace(r"[-/.]", " ", regex=True)
+            readings = [pd.DatetimeIndex(pd.to_datetime(spaced, format=form, errors="coerce")) for form in formats]
+            return min(readings, key=_implausibility)
+    return None
+
+
+def _implausibility(dates: pd.DatetimeIndex) -> tuple[int, float]:
+    """Of the two readings of 01/02/1980, the right one parses throughout and is the more evenly spaced."""
+    gaps = np.abs(np.diff(dates.dropna().to_numpy().astype("datetime64[D]")).astype(float))
+    return len(dates) - len(dates.dropna()), float(gaps.std()) if len(gaps) else 0.0

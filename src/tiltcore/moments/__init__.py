@@ -1,0 +1,1 @@
+"""GMM, generalised empirical likelihood, and inference that survives weak identification."""

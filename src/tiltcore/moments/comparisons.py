@@ -1,0 +1,97 @@
+"""Tests that compare two minima of one GMM criterion."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tiltcore import _checks as check
+from tiltcore._errors import InputError
+from tiltcore._types import Bools, Floats
+from tiltcore.model.functions import ParameterFunction
+from tiltcore.moments.criteria import FixedWeight
+from tiltcore.moments.minima import Descent
+from tiltcore.moments.system import MomentSystem
+from tiltcore.numerics.optimize import Minimum, Objective, Point
+from tiltcore.numerics.rank import dependent_columns, inverse_root
+from tiltcore.reporting.hypotheses import ChiSquareTest
+
+_MAX_ROUNDS = 40
+
+
+def criterion_test(criterion: FixedWeight, x: Floats, function: ParameterFunction, cov: Floats) -> ChiSquareTest:
+    """The rise in the criterion under the restrictions, found by the method of multipliers.
+
+    `cov` is the covariance of the estimate x, and puts the restrictions in standard errors.
+    """
+    name, null, parameters = "Criterion test", ", ".join(function.labels), criterion.system.parameters
+    errors = np.sqrt(cov.diagonal())
+    jacobian = function.linearize(parameters.complete(x), errors)[1]
+    standardize = inverse_root(jacobian @ cov @ jacobian.T)
+    assert standardize is not None
+
+    def restrictions(at: Floats) -> tuple[Floats, Floats]:
+        values, slopes = function.linearize(parameters.complete(at), errors)
+        return standardize @ values, standardize @ slopes
+
+    def penalized(at: Floats) -> Point | None:
+        point, (misses, slopes) = criterion(at), restrictions(at)
+        if point is None or not (np.isfinite(misses).all() and np.isfinite(slopes).all()):
+            return None
+        value = point.value + float(misses @ (multipliers + penalty * misses / 2))
+        gradient = point.gradient + (multipliers + penalty * misses) @ slopes
+        return Point(value, gradient, point.metric + penalty * slopes.T @ slopes)
+
+    free = _descend(criterion, criterion.system, x)
+    found, multipliers, penalty = free, np.zeros(len(standardize)), 10.0
+    for _ in range(_MAX_ROUNDS):
+        found = _descend(penalized, criterion.system, found.x)
+        misses = restrictions(found.x)[0]
+        if found.converged and free.converged and np.abs(misses).max() < 1e-7:
+            return _difference(name, null, found.point.value - free.point.value, len(misses))
+        multipliers, penalty = multipliers + penalty * misses, min(10 * penalty, 1e5)
+    return ChiSquareTest._inapplicable(name, null, "no minimum was found that meets the restrictions within the bounds")
+
+
+def subset_test(criterion: FixedWeight, x: Floats, suspects: str | Sequence[str]) -> ChiSquareTest:
+    """The fall in J without the suspect moments, both weighted by the same covariance."""
+    system, names = criterion.system, check.names("moments", suspects)
+    dropped, name, null = _select(system, names), "Subset test", f"the moments {', '.join(names)}"
+    if system.q - dropped.sum() < system.k:
+        return ChiSquareTest._inapplicable(name, null, "fewer moments than parameters would remain")
+    kept = np.linalg.qr(system.restate[~dropped].T)[0].T
+    factor = kept @ np.linalg.inv(criterion.root)
+    root = inverse_root(factor @ factor.T)
+    assert root is not None
+    whole = _descend(criterion, system, x)
+    part = _descend(FixedWeight(system, root @ kept), system, whole.x)
+    if flat := dependent_columns(root @ kept @ part.point.detail.jacobian, system.parameters.free_names, 1e-8):
+        return ChiSquareTest._inapplicable(name, null, f"the other moments do not identify {check.quoted(flat)}")
+    if not (whole.converged and part.converged):
+        return ChiSquareTest._inapplicable(name, null, "the search for a minimum did not converge")
+    return _difference(name, null, whole.point.value - part.point.value, int(dropped.sum()))
+
+
+def _select(system: MomentSystem, names: tuple[str, ...]) -> Bools:
+    """Moments by their own label, their equation's, or their instrument's."""
+    if not names:
+        raise InputError("Name at least one moment, instrument or equation.")
+    equations = np.repeat(system.residuals.labels, len(system.instrument_labels))
+    aliases = np.array([system.labels, equations, system.instrument_labels * system.residuals.count])
+    for name in names:
+        check.one_of("moment", name, dict.fromkeys(aliases.ravel().tolist()))
+    return np.asarray(np.isin(aliases, names).any(axis=0))
+
+
+def _descend(objective: Objective, system: MomentSystem, start: Floats) -> Minimum:
+    found = Descent(objective, system.parameters)(start)
+    if found is None:
+        raise InputError(f"The restrictions are not finite at {system.parameters.describe(start)}.")
+    return found
+
+
+def _difference(name: str, null: str, half: float, df: int) -> ChiSquareTest:
+    if half < -1e-6:
+        return ChiSquareTest._inapplicable(name, null, "the fit is only a local minimum; try `starts`")
+    return ChiSquareTest(name, null, max(2 * half, 0.0), df)

@@ -1,0 +1,118 @@
+"""What GMM and GEL fits share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tiltcore._errors import IdentificationWarning, TiltcoreWarning
+from tiltcore._types import Floats
+from tiltcore.moments.identification import require_rank, strength, weakness
+from tiltcore.moments.minima import distinct_minima
+from tiltcore.moments.system import Moments, MomentSystem
+from tiltcore.numerics.covariance import LongRun
+from tiltcore.numerics.derivatives import whitener
+from tiltcore.numerics.optimize import Minimum
+from tiltcore.reporting.fit import announce, on_bound, search_trouble
+from tiltcore.reporting.hausman import Influence
+from tiltcore.reporting.hypotheses import ChiSquareTest
+from tiltcore.reporting.inference import Estimates
+from tiltcore.reporting.tables import number
+from tiltcore.sampling.resampling import ResamplableFit
+from tiltcore.sampling.schemes import Plan
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MomentFit(ResamplableFit):
+    j_test: ChiSquareTest
+    """The test of the over-identifying restrictions."""
+    identification_f: float
+    """A first-stage F statistic for the weakest direction. Under 10 gives a warning."""
+
+    _system: MomentSystem
+    _minima: Floats  # a row for each: the free parameters, the criterion, the searches that ended there
+
+    @property
+    def local_minima(self) -> pd.DataFrame:
+        """The distinct minima found, lowest first, with the criterion and how many searches reached each."""
+        table = pd.DataFrame(
+            self._minima[:, :-1], columns=[*self._system.parameters.free_names, "criterion"], copy=True
+        )
+        table.insert(table.shape[1], "searches", self._minima[:, -1].astype(int), allow_duplicates=True)
+        return table
+
+    @property
+    def _x(self) -> Floats:
+        return self._estimates.values[self._system.parameters.free]
+
+    def _recentring(self, plan: Plan) -> Floats:
+        """The mean of the stated moments under resampling, which a replicate must take off to satisfy the model."""
+        return self._system.restate @ self._system.at_start(self._x, False).series @ plan.expected_weights()
+
+
+def loadings(root: Floats, jacobian: Floats, moments: Moments) -> Floats:
+    """The response of the estimate to the mean moments under the weight root'root, (k, q)."""
+    slopes = root @ jacobian
+    require_rank(slopes, moments)
+    axes = whitener(slopes.T @ slopes, moments.x)
+    # A second round restores the digits that forming the product lost.
+    axes = axes @ whitener((slopes @ axes).T @ (slopes @ axes), np.ones(len(axes)))
+    return -axes @ (slopes @ axes).T @ root
+
+
+def overidentification(name: str, statistic: float, system: MomentSystem) -> ChiSquareTest:
+    if system.q == system.k:
+        return ChiSquareTest._inapplicable(name, "the moments", "there are only as many moments as parameters")
+    return ChiSquareTest(name, "the moments", float(statistic), system.q - system.k)
+
+
+def shared_fields(
+    moments: Moments,
+    best: Minimum,
+    ends: Sequence[Minimum | None],
+    scale: float,
+    *,
+    cov: Floats,
+    influence: Floats,
+    efficient: tuple[Floats, LongRun],
+    facts: Sequence[tuple[str, str]],
+    tests: Sequence[ChiSquareTest],
+) -> dict[str, Any]:
+    """Warn of any trouble, and return the fields of a `MomentFit`. The last of `tests` is the J test."""
+    system, parameters = moments.system, moments.system.parameters
+    statistic, weakest = strength(moments, *efficient)
+    minima, at_bound = distinct_minima(ends), on_bound(best, parameters)
+    trouble: list[TiltcoreWarning] = [*search_trouble(best.failure, at_bound), *weakness(statistic, weakest)]
+    if minima and minima[0][0].point.value < best.point.value - 1e-6:
+        lower = minima[0][0]
+        trouble.append(
+            IdentificationWarning(
+                f"The criterion is lower at {parameters.describe(lower.x)} ({scale * lower.point.value:.6g} against "
+                f"{scale * best.point.value:.6g}). See local_minima; start there, or pass starts=."
+            )
+        )
+    others = [("Local minima", f"{len(minima)} from {len(ends)} searches")] if len(minima) > 1 else []
+    j_test = tests[-1]
+    return {
+        "_estimates": Estimates.of(parameters, best.x, cov),
+        "_facts": (*system.describe(), *facts, ("Converged", "yes" if best.converged else "NO")),
+        "_diagnostics": (*((t.name, t._outcome()) for t in tests), ("Identification", f"F = {statistic:.4g}"), *others),
+        "_figures": ()
+        if j_test.reason
+        else (("J", number(j_test.statistic, 5)), ("p-value of J", f"{j_test.pvalue:.4f}")),
+        "_influence": Influence(parameters.free_names, best.x, influence, system.sample, system.long_run),
+        "_system": system,
+        "_minima": np.array([[*end.x, scale * end.point.value, count] for end, count in minima]).reshape(
+            -1, system.k + 2
+        ),
+        "warnings": announce(trouble),
+        "nobs": system.n,
+        "converged": best.converged,
+        "at_bound": at_bound,
+        "j_test": j_test,
+        "identification_f": statistic,
+    }

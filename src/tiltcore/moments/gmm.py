@@ -1,0 +1,199 @@
+"""The generalised method of moments."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tiltcore import _checks as check
+from tiltcore._errors import InputError
+from tiltcore._types import Floats
+from tiltcore.model import syntax
+from tiltcore.model.functions import Restrictions
+from tiltcore.model.model import Model, require_estimable
+from tiltcore.model.sample import Missing
+from tiltcore.moments import comparisons
+from tiltcore.moments.criteria import FixedWeight
+from tiltcore.moments.fit import MomentFit, loadings, overidentification, shared_fields
+from tiltcore.moments.gmm_steps import solve
+from tiltcore.moments.instruments import Instruments, data_expressions
+from tiltcore.moments.minima import Starts, read_starts
+from tiltcore.moments.misspecification import robust_influence
+from tiltcore.moments.plots import plot_moments
+from tiltcore.moments.system import MomentSystem
+from tiltcore.moments.weights import FirstWeight
+from tiltcore.numerics.covariance import HAC, CovarianceChoice
+from tiltcore.reporting.hypotheses import ChiSquareTest
+from tiltcore.runtime.executors import Executor
+from tiltcore.runtime.threads import serial_blas
+from tiltcore.sampling.resampling import Refit
+from tiltcore.sampling.schemes import Plan
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_METHODS = {"one_step": "one-step", "two_step": "two-step", "iterated": "iterated", "cue": "continuously updated"}
+
+
+@serial_blas
+def gmm(
+    model: Model,
+    data: Any,
+    *,
+    instruments: Instruments = (),
+    constant: bool = True,
+    method: Literal["one_step", "two_step", "iterated", "cue"] = "two_step",
+    first_step: Literal["2sls", "identity"] = "2sls",
+    weight: ArrayLike | None = None,
+    payoffs: str | Sequence[str] | None = None,
+    cov: CovarianceChoice = None,
+    center: bool = True,
+    misspecification_robust: bool = False,
+    starts: Starts = None,
+    missing: Missing = "raise",
+    executor: Executor = None,
+) -> GMMFit:
+    """Estimate a model from the moments: each residual times each instrument.
+
+    Parameters
+    ----------
+    model, data, missing
+        As for `tilt`.
+    instruments, constant
+        Columns, expressions or `Dictionary` objects, dated as in the equations; and whether to add a one.
+    method
+        "one_step" keeps the first weight matrix; "two_step" updates it once; "iterated" until it
+        settles; "cue" within the criterion.
+    first_step
+        The first weight matrix: "2sls" is the inverse of the instruments' second moments.
+    weight
+        The first weight matrix itself, for moments ordered by equation and then by instrument.
+    payoffs
+        The payoff that each equation prices. The first weight matrix is then Hansen and Jagannathan's,
+        the inverse second moments of the payoffs times the instruments.
+    cov, center
+        The covariance of the moments (None, `HAC` or `Cluster`), and whether to demean them first.
+    misspecification_robust
+        Standard errors that hold even if no parameter value satisfies the moments.
+    starts, executor
+        Further start values, as a list of dicts or as a number to spread over the bounds; and where to
+        run those searches. The lowest minimum is returned, and all are in `local_minima`.
+    """
+    check.one_of("method", method, _METHODS)
+    check.instance("model", model, Model, "a Model")
+    first = _first_weight(model, first_step, weight, payoffs)
+    if check.flag("misspecification_robust", misspecification_robust) and isinstance(cov, HAC) and method != "one_step":
+        raise InputError(
+            "Under misspecification, a HAC weight matrix converges too slowly for any such standard errors. "
+            'Use method="one_step", or blocks of time as clusters.'
+        )
+    if executor is not None and starts is None:
+        raise InputError("executor has no effect without starts.")
+    priced = syntax.columns_in((first.payoffs or {}).values())
+    system = MomentSystem(model, data, instruments, constant, cov, center, missing, priced)
+    require_estimable(model)
+    system.require_order()
+    estimator = _Estimator(method, first, misspecification_robust)
+    return estimator(system, [system.parameters.start, *read_starts(starts, system.parameters)], executor)
+
+
+def _first_weight(model: Model, first_step: str, weight: ArrayLike | None, payoffs: Any) -> FirstWeight:
+    check.one_of("first_step", first_step, ("2sls", "identity"))
+    if (first_step != "2sls") + (weight is not None) + (payoffs is not None) > 1:
+        raise InputError("first_step, weight and payoffs each set the first weight matrix. Give only one.")
+    if payoffs is not None:
+        return FirstWeight(
+            "Hansen-Jagannathan", payoffs=data_expressions("payoff", check.names("payoffs", payoffs), model)
+        )
+    return FirstWeight(first_step) if weight is None else FirstWeight("given", matrix=weight)
+
+
+@dataclass(frozen=True, eq=False)
+class _Estimator:
+    method: str
+    weight: FirstWeight
+    robust: bool
+
+    def __call__(self, system: MomentSystem, starts: Sequence[Floats], executor: Executor = None) -> GMMFit:
+        solution = solve(system, self.method, self.weight, starts, executor)
+        moments, one_step, n = solution.moments, self.method == "one_step", system.n
+        long_run, efficient = solution.weighting, solution.root
+        if long_run is None or self.method == "two_step":
+            long_run = system.tuned(moments)
+            efficient = system.efficient_root(moments, long_run)
+
+        response = loadings(solution.root if one_step else efficient, moments.jacobian, moments)
+        if self.robust:
+            influence = robust_influence(solution, self.method, self.weight)
+            cov = n * system.long_run.tuned(influence, np.diag(1 / np.linalg.norm(influence, axis=1))).matrix(influence)
+        else:
+            spread = np.linalg.solve(efficient.T, response.T)
+            influence, cov = response @ moments.series / n, spread.T @ spread / n
+
+        criterion = statistic = n * float(np.sum(np.square(solution.root @ moments.mean)))
+        if one_step:
+            # What the efficient step would leave of the moments is chi-square, whatever the weight was.
+            left = moments.mean + moments.jacobian @ loadings(efficient, moments.jacobian, moments) @ moments.mean
+            statistic = n * float(np.sum(np.square(efficient @ left)))
+        facts = [("Weight" if one_step else "First step", f"{self.weight.kind} weights")]
+        if one_step and self.weight.payoffs:
+            facts.append(("HJ distance", f"{np.sqrt(criterion / n):.6g}"))
+        if solution.weighting is not None and solution.weighting.bandwidth != long_run.bandwidth:
+            facts.append(("Second step", solution.weighting.describe()))
+        facts.append(("Covariance", long_run.describe()))
+        if self.robust:
+            facts.append(("Standard errors", "valid under misspecification"))
+        tests = [overidentification("J test", statistic, system)]
+        return GMMFit(
+            **shared_fields(
+                moments, solution.best, solution.ends, solution.scale,
+                cov=cov, influence=influence, efficient=(efficient, long_run), facts=facts, tests=tests,
+            ),
+            _title=f"GMM, {_METHODS[self.method]}",
+            _estimator=self,
+            _test_root=efficient if one_step else solution.root,
+            criterion=criterion,
+            bandwidth=long_run.bandwidth,
+        )  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GMMFit(MomentFit):
+    """The result of `gmm`."""
+
+    criterion: float
+    """n g'Wg at the estimate, for the weight matrix W of the last step."""
+    bandwidth: float | None
+    """The HAC bandwidth behind the standard errors."""
+
+    _estimator: _Estimator
+    _test_root: Floats  # of the one efficient weight that the tests share
+
+    @serial_blas
+    def criterion_test(self, restrictions: Restrictions) -> ChiSquareTest:
+        """Test equalities by how far they raise the criterion, under one shared weight matrix.
+
+        It takes what `wald_test` takes, and does not depend on how the restrictions are written.
+        """
+        self.wald_test(restrictions)
+        function = self._estimates.function().of_restrictions(restrictions)
+        self._estimates.propagate(function)
+        criterion = FixedWeight(self._system, self._test_root)
+        return comparisons.criterion_test(criterion, self._x, function, self._estimates.free_cov)
+
+    @serial_blas
+    def subset_test(self, moments: str | Sequence[str]) -> ChiSquareTest:
+        """Test some moments, given that the others hold. Name instruments, equations ("eq2") or both ("eq2:c")."""
+        return comparisons.subset_test(FixedWeight(self._system, self._test_root), self._x, moments)
+
+    def plot(self) -> Figure:
+        """Each mean moment over its standard deviation, beside the residuals."""
+        return plot_moments(self._system.at_start(self._x, derivatives=False))
+
+    def _refitter(self, plan: Plan) -> Refit:
+        system, estimator, start, offset = self._system, self._estimator, self._x, self._recentring(plan)
+        return lambda rows, runs: estimator(system.resampled(rows, runs, offset), [start])

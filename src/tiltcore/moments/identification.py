@@ -1,0 +1,67 @@
+"""Whether the moments identify the parameters, and how strongly."""
+
+import itertools
+
+import numpy as np
+
+from tiltcore import _checks as check
+from tiltcore._errors import IdentificationError, IdentificationWarning, TiltcoreWarning
+from tiltcore._types import Floats
+from tiltcore.moments.system import Moments
+from tiltcore.numerics.covariance import LongRun
+from tiltcore.numerics.derivatives import whitener
+from tiltcore.numerics.rank import dependent_columns
+
+# The rule of thumb of Staiger and Stock (1997).
+WEAK = 10.0
+
+
+def require_rank(slopes: Floats, moments: Moments) -> None:
+    """`slopes` is the weighted Jacobian."""
+    parameters = moments.system.parameters
+    if flat := dependent_columns(slopes, parameters.free_names, tolerance=1e-8):
+        subject = "do not depend on" if len(flat) == 1 else "are flat along a combination of"
+        raise IdentificationError(
+            f"At {parameters.describe(moments.x)}, the moments {subject} {check.quoted(flat)}. Fix a parameter, "
+            "add instruments, or try other start values."
+        )
+
+
+def strength(moments: Moments, root: Floats, long_run: LongRun) -> tuple[float, list[str]]:
+    """The squared Jacobian over its sampling noise, in the weakest direction, and the parameters in that direction.
+
+    The noise is what the instruments leave unexplained in the residuals' derivatives. With one
+    endogenous regressor and homoskedastic errors, the ratio is the first-stage F statistic.
+    """
+    system, slopes = moments.system, root @ moments.jacobian
+    axes = whitener(slopes.T @ slopes, moments.x)
+    explained = moments.jacobian.T.reshape(system.k, system.residuals.count, -1) @ system.instruments
+    unexplained = moments.residuals[1:] - explained
+    # The candidate directions need only a rough measure of the noise, which ignores dependence between rows.
+    count, whitened = system.residuals.count, root.reshape(system.q, system.residuals.count, -1)
+    noise = np.zeros((system.k, system.k))
+    for a, b in itertools.product(range(count), repeat=2):
+        leverage = np.einsum("rn,rn->n", whitened[:, a].T @ whitened[:, b] @ system.instruments, system.instruments)
+        noise += (unexplained[:, a] * leverage) @ unexplained[:, b].T
+    directions = axes @ np.linalg.eigh(axes.T @ noise @ axes)[1]
+    spans, ratios = slopes @ directions, []
+    for k, direction in enumerate(directions.T):
+        # Noise along the other directions' columns cannot lower the rank, and is left out.
+        others = np.delete(spans, k, axis=1)
+        beyond = root - others @ (others.T @ root)
+        covariance = long_run.matrix(system.expand(np.einsum("k,kmn->mn", direction, unexplained)))
+        ratios.append(float(np.vdot(beyond @ covariance, beyond)) / system.n)
+    weakest = np.abs(directions[:, np.argmax(ratios)]) / np.linalg.norm(axes, axis=1)
+    names = np.array(system.parameters.free_names)[weakest > 0.3 * weakest.max()].tolist()
+    return 1 / max(ratios) if max(ratios) > 1e-15 else np.inf, names
+
+
+def weakness(statistic: float, names: list[str]) -> list[TiltcoreWarning]:
+    if statistic >= WEAK:
+        return []
+    return [
+        IdentificationWarning(
+            f"Identification of {check.quoted(names)} is weak: its F statistic is {statistic:.2f}, under {WEAK:g}. "
+            "Standard errors and tests may mislead; robust_set gives confidence sets that hold regardless."
+        )
+    ]

@@ -1,0 +1,131 @@
+"""Instruments: expressions, and dictionaries of series terms."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from tiltcore import _checks as check
+from tiltcore._errors import InputError
+from tiltcore._types import Floats
+from tiltcore.model import syntax
+from tiltcore.model.model import Model
+from tiltcore.model.parser import parse_expression
+from tiltcore.model.sample import Sample
+from tiltcore.model.syntax import Column, Expression
+from tiltcore.numerics.projection import MAX_MOMENTS
+
+_TERM_NAMES = {"polynomial": "power", "cosine": "cos", "spline": "spline"}
+
+
+@dataclass(frozen=True, init=False)
+class Dictionary:
+    """Series terms in some variables, to use as instruments. Each variable z is first scaled to [0, 1].
+
+    Parameters
+    ----------
+    variables
+        Columns or expressions.
+    kind
+        "polynomial" for z, z², ...; "cosine" for cos(πz), cos(2πz), ...; "spline" for z and then
+        max(z - knot, 0), with knots at evenly spaced quantiles.
+    order
+        The number of terms in each variable. The constant is not among them.
+    interactions
+        Add products of terms in different variables, whose orders sum to at most `order`, or to two.
+    """
+
+    variables: tuple[str, ...]
+    kind: str
+    order: int
+    interactions: bool
+
+    def __init__(
+        self,
+        variables: str | Sequence[str],
+        kind: Literal["polynomial", "cosine", "spline"] = "polynomial",
+        order: int = 2,
+        *,
+        interactions: bool = False,
+    ) -> None:
+        self.__dict__.update(
+            variables=check.names("variables", variables),
+            kind=check.one_of("kind", kind, _TERM_NAMES),
+            order=check.whole_number("order", order, 1),
+            interactions=check.flag("interactions", interactions),
+        )
+        count = check.whole_number("The number of variables", len(self.variables), 2 if interactions else 1)
+        size = count * self.order
+        if interactions and size <= MAX_MOMENTS:
+            size = math.comb(count + self.order, count) - 1 if self.order > 1 else math.comb(count + 1, 2)
+        check.whole_number("The number of terms", size, 1, MAX_MOMENTS)
+
+    def _products(self) -> Iterator[list[tuple[int, int]]]:
+        """Each term as its (variable, order) factors, by total order, and within that the pure terms first."""
+        for total in range(1, max(self.order, 2) + 1):
+            if total <= self.order:
+                yield from ([(variable, total)] for variable in range(len(self.variables)))
+            mixtures = itertools.combinations_with_replacement(range(len(self.variables)), total)
+            for mixture in mixtures if self.interactions else ():
+                if mixture[0] != mixture[-1]:
+                    yield [(variable, mixture.count(variable)) for variable in sorted(set(mixture))]
+
+    def _terms(self, values: Floats) -> Iterator[tuple[str, Floats]]:
+        spans = np.ptp(values, axis=1, keepdims=True)
+        scaled = (values - values.min(axis=1, keepdims=True)) / np.where(spans > 0, spans, 1.0)
+        for factors in self._products():
+            label = " * ".join(f"{_TERM_NAMES[self.kind]}{order}({self.variables[k]})" for k, order in factors)
+            yield label, np.prod([self._term(scaled[k], order) for k, order in factors], axis=0)
+
+    def _term(self, z: Floats, order: int) -> Floats:
+        if self.kind == "polynomial":
+            return z**order
+        if self.kind == "cosine":
+            return np.cos(np.pi * order * z)
+        return np.maximum(z - np.quantile(z, (order - 1) / self.order), 0.0)
+
+
+Instruments: TypeAlias = str | Dictionary | Sequence[str | Dictionary]
+
+
+class InstrumentSet:
+    def __init__(self, instruments: Instruments, constant: bool, model: Model) -> None:
+        single = isinstance(instruments, str | Dictionary) or not isinstance(instruments, Iterable)
+        self._items: list[object] = [instruments] if single else list(instruments)  # type: ignore[arg-type]
+        self._constant = check.flag("constant", constant)
+        if not all(isinstance(item, str | Dictionary) for item in self._items) or hasattr(instruments, "columns"):
+            raise InputError('instruments must be column names, expressions such as "c(-1)^2", or Dictionary objects.')
+        if not self._items and not constant:
+            raise InputError("There are no instruments, not even the constant.")
+        self.expressions = data_expressions("instrument", (t for item in self._items for t in _texts(item)), model)
+        self.columns: tuple[Column, ...] = syntax.columns_in(self.expressions.values())
+
+    def evaluate(self, sample: Sample) -> tuple[list[str], Floats]:
+        """The labels, and the values as (instruments, rows)."""
+        values = dict(zip(self.expressions, sample.evaluate_finite("instrument", self.expressions), strict=True))
+        terms = [("const", np.ones(len(sample)))] if self._constant else []
+        for item in self._items:
+            stated = [(text, values[text]) for text in _texts(item)]
+            terms += item._terms(np.array([row for _, row in stated])) if isinstance(item, Dictionary) else stated
+        return [label for label, _ in terms], np.array([row for _, row in terms])
+
+
+def data_expressions(kind: str, texts: Iterable[str], model: Model) -> dict[str, Expression]:
+    """Parse expressions of the data alone. They may use the model's definitions."""
+    expressions = {text: parse_expression(text, tuple(model._values), model._source) for text in texts}
+    for text, expression in expressions.items():
+        if used := syntax.parameters_in([expression]):
+            raise InputError(
+                f"The {kind} {text!r} uses the parameter {check.quoted(sorted(used))}, and must be data alone. "
+                "If a column has that name too, rename one of them."
+            )
+    return expressions
+
+
+def _texts(item: object) -> tuple[str, ...]:
+    return item.variables if isinstance(item, Dictionary) else (str(item),)

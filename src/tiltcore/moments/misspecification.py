@@ -1,0 +1,95 @@
+"""Influence functions that stay valid when no parameter value satisfies the moments.
+
+The mean moments are then not small, so noise in the Jacobian and in the weight moves the estimate too
+(Hall and Inoue 2003; Hansen and Lee 2021). Each function differentiates a first-order condition in the
+weight of each row.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tiltcore._errors import ConvergenceError
+from tiltcore._types import Floats
+from tiltcore.moments.criteria import FixedWeight, UpdatedWeight
+from tiltcore.moments.gmm_steps import Solution
+from tiltcore.moments.system import Moments
+from tiltcore.moments.weights import FirstWeight
+from tiltcore.numerics.derivatives import slopes
+from tiltcore.numerics.optimize import Point
+
+
+def robust_influence(solution: Solution, method: str, weight: FirstWeight) -> Floats:
+    """Each row's share of the error in the estimate, (k, rows)."""
+    moments, root, system = solution.moments, solution.root, solution.moments.system
+    if method == "one_step":
+        return _first_step(moments, root, weight)
+
+    def reweighted(weighting: Moments | None, at: Moments | None) -> Point | None:
+        if weighting is None or at is None:
+            return None
+        return FixedWeight(system, system.efficient_root(weighting, system.long_run)).point(at)
+
+    if method == "two_step":
+        first = solution.first
+        terms = _efficient_terms(moments, first, root, moments.jacobian)
+        feedback = _curvature(lambda x: reweighted(system.at(x), moments), first, reweighted(first, moments))
+        terms += feedback @ _first_step(first, solution.first_root, weight)
+        return _solve(FixedWeight(system, root), moments, terms)
+    if method == "iterated":
+        terms = _efficient_terms(moments, moments, root, moments.jacobian)
+        return _solve(lambda x: reweighted(at := system.at(x), at), moments, terms)
+
+    pull, transform = root.T @ (root @ moments.mean), system.long_run.transform
+    series, along = transform(moments.series), transform(pull @ moments.series)
+    slopes_along = transform(system.contract(pull, moments.residuals[1:]))
+    cross = np.array([transform(system.expand(slope)) @ along for slope in moments.residuals[1:]]).T
+    terms = _efficient_terms(moments, moments, root, moments.jacobian - (cross + series @ slopes_along.T) / system.n)
+    return _solve(UpdatedWeight(system, system.long_run), moments, terms - _on_rows(moments, slopes_along * along))
+
+
+def _linear_terms(moments: Moments, root: Floats, jacobian: Floats) -> tuple[Floats, Floats, Floats]:
+    """With v = W g and L = jacobian' W: each row's L g + v' dg; then L; then v."""
+    loadings, pull = (root @ jacobian).T @ root, root.T @ (root @ moments.mean)
+    return loadings @ moments.series + moments.system.contract(pull, moments.residuals[1:]), loadings, pull
+
+
+def _first_step(moments: Moments, root: Floats, weight: FirstWeight) -> Floats:
+    terms, loadings, pull = _linear_terms(moments, root, moments.jacobian)
+    for factors in weight.factors(moments.system):
+        terms -= (loadings @ factors) * (pull @ factors)
+    return _solve(FixedWeight(moments.system, root), moments, terms)
+
+
+def _efficient_terms(moments: Moments, weighting: Moments, root: Floats, jacobian: Floats) -> Floats:
+    terms, loadings, pull = _linear_terms(moments, root, jacobian)
+    series = moments.system.long_run.transform(weighting.series)
+    return terms - _on_rows(moments, (loadings @ series) * (pull @ series))
+
+
+def _on_rows(moments: Moments, terms: Floats) -> Floats:
+    """Terms of whole clusters, shared equally among their rows."""
+    groups = moments.system.long_run.groups
+    return terms if groups is None else (terms / np.bincount(groups))[:, groups]
+
+
+def _solve(objective: Callable[[Floats], Point | None], moments: Moments, terms: Floats) -> Floats:
+    hessian = _curvature(objective, moments, objective(moments.x))
+    scale = np.sqrt(np.abs(hessian.diagonal()))[:, None]
+    return -np.linalg.solve(hessian / scale / scale.T, (terms - terms.mean(axis=1, keepdims=True)) / scale) / scale
+
+
+def _curvature(objective: Callable[[Floats], Point | None], moments: Moments, centre: Point | None) -> Floats:
+    """The derivative of the objective's gradient, with steps sized by the efficient standard errors."""
+    system = moments.system
+
+    def gradient(x: Floats) -> Floats | None:
+        point = objective(x)
+        return None if point is None else point.gradient
+
+    assert centre is not None
+    metric = FixedWeight(system, system.efficient_root(moments, system.tuned(moments))).point(moments).metric
+    result = slopes(gradient, moments.x, centre.gradient, metric, (system.parameters.lower, system.parameters.upper))
+    if result is None:
+        raise ConvergenceError("The moments are undefined beside the estimate, so it has no robust standard errors.")
+    return result

@@ -1,0 +1,183 @@
+"""Moments: each residual times each instrument, residual by residual.
+
+All work is done with instruments made orthonormal in the sample, since raw ones (powers of a gross
+return, say) can leave the covariance of the moments with no correct digit.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tiltcore import _checks as check
+from tiltcore._errors import IdentificationError, InputError, TiltcoreError
+from tiltcore._types import Floats, Indices
+from tiltcore.model.frame import Frame
+from tiltcore.model.model import Model
+from tiltcore.model.residuals import residuals_of
+from tiltcore.model.sample import Sample, align
+from tiltcore.model.syntax import Column
+from tiltcore.moments.instruments import Instruments, InstrumentSet
+from tiltcore.numerics.covariance import CovarianceChoice, LongRun, needs_calendar
+from tiltcore.numerics.projection import MAX_MOMENTS
+from tiltcore.numerics.rank import dependent_columns, inverse_root, triangular_factor, triangular_solve
+from tiltcore.runtime.threads import thread_count
+
+
+class MomentSystem:
+    def __init__(
+        self,
+        model: Model,
+        data: Any,
+        instruments: Instruments,
+        constant: bool,
+        cov: CovarianceChoice,
+        center: bool,
+        missing: str,
+        also: Iterable[Column] = (),
+    ) -> None:
+        frame = Frame(data)
+        self.model, self.residuals = model, residuals_of(model, frame)
+        self.parameters = self.residuals.parameters
+        if self.residuals.inequality.any():
+            culprit = self.residuals.descriptions[int(self.residuals.inequality.argmax())]
+            raise InputError(f"Equation {culprit} is an inequality, and this method takes equalities only.")
+        stated = InstrumentSet(instruments, constant, model)
+        frame.refuse_ambiguous(stated.expressions)
+        sample = align(frame, (*self.residuals.columns, *stated.columns, *also), missing, in_time=needs_calendar(cov))
+        self.instrument_labels, values = stated.evaluate(sample)
+        self.q = check.whole_number("The number of moments", self.residuals.count * len(values), 1, MAX_MOMENTS)
+        self.offset: Floats | None = None  # taken off every row's moments, in the stated basis
+        self._place(sample, values, LongRun.bind(cov, frame, sample, check.flag("center", center)))
+
+    def _place(self, sample: Sample, instruments: Floats, long_run: LongRun) -> None:
+        self.sample, self.long_run, self.n = sample, long_run, len(sample)
+        if long_run.terms(self.n) <= self.q:
+            unit = "rows" if long_run.groups is None else "clusters"
+            raise InputError(f"Too few {unit} ({long_run.terms(self.n)}) for {check.counted(self.q, 'moment')}.")
+        self.basis = triangular_factor(instruments.T).T / np.sqrt(self.n)
+        if culprits := dependent_columns(self.basis.T, self.instrument_labels, tolerance=1e-11):
+            raise IdentificationError(f"The instruments {check.quoted(culprits)} are zero or redundant. Remove one.")
+        self.instruments: Floats = triangular_solve(self.basis, instruments)
+        # Stated moments are `restate` times the working ones.
+        self.restate: Floats = (
+            self.basis if self.residuals.count == 1 else np.kron(np.eye(self.residuals.count), self.basis)
+        )
+        self.shift: Floats = np.zeros(self.q) if self.offset is None else triangular_solve(self.restate, self.offset)
+        self.__dict__.pop("data", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "data"}
+
+    @cached_property
+    def data(self) -> Any:
+        return self.residuals.prepare(self.sample.columns)
+
+    @property
+    def k(self) -> int:
+        return len(self.parameters.free)
+
+    @property
+    def labels(self) -> list[str]:
+        if self.residuals.count == 1:
+            return self.instrument_labels
+        return [f"{equation}:{label}" for equation in self.residuals.labels for label in self.instrument_labels]
+
+    def resampled(self, rows: Indices, runs: Indices, offset: Floats) -> MomentSystem:
+        """The system on those rows, with moments recentred by `offset`."""
+        other = copy.copy(self)
+        other.offset = offset
+        other._place(self.sample.take(rows), self.basis @ self.instruments[:, rows], self.long_run.resampled(runs))
+        return other
+
+    def at(self, x: Floats, derivatives: bool = True) -> Moments | None:
+        """The moments at those free parameters, or None if they are not finite."""
+        moments = Moments(self, x, self._evaluate(x, derivatives))
+        return moments if moments.finite else None
+
+    def at_start(self, x: Floats, derivatives: bool = True) -> Moments:
+        if (moments := self.at(x, derivatives)) is not None:
+            return moments
+        values = self.parameters.complete(x)
+        self.residuals.require_finite(values, self.sample, self._evaluate(x, derivatives), "the start values")
+        raise InputError(f"The moments overflow at the start values ({self.parameters.describe(x)}).")
+
+    def _evaluate(self, x: Floats, derivatives: bool) -> Floats:
+        values, threads = self.parameters.complete(x), thread_count(work=self.n * self.residuals.count)
+        if derivatives:
+            return self.residuals.differentiate(values, self.data, threads)
+        return self.residuals.evaluate(values, self.data, threads)[None]
+
+    def expand(self, residuals: Floats) -> Floats:
+        """(residuals, rows) times the instruments, as (q, rows)."""
+        return (residuals[:, None, :] * self.instruments).reshape(self.q, self.n)
+
+    def contract(self, direction: Floats, residuals: Floats) -> Floats:
+        """direction' expand(r) for each r in (..., residuals, rows), without forming the products."""
+        loads = direction.reshape(self.residuals.count, -1) @ self.instruments
+        return np.einsum("mn,...mn->...n", loads, residuals)  # type: ignore[no-any-return]
+
+    def tuned(self, moments: Moments) -> LongRun:
+        return self.long_run.tuned(moments.series, self.restate)
+
+    def efficient_root(self, moments: Moments, long_run: LongRun) -> Floats:
+        """A such that A'A is the inverse covariance of the moments."""
+        root = inverse_root(long_run.matrix(moments.series))
+        if root is None:
+            raise self.singular_error(moments)
+        return root
+
+    def singular_error(self, moments: Moments) -> TiltcoreError:
+        point = self.parameters.describe(moments.x)
+        residuals = moments.residuals[0] - self.long_run.center * moments.residuals[0].mean(axis=1, keepdims=True)
+        if equations := dependent_columns(residuals.T, self.residuals.descriptions, tolerance=1e-6):
+            return IdentificationError(f"At {point}, equation {check.listing(equations)} is constant or redundant.")
+        stated = self.restate @ self.long_run.transform(moments.series)
+        culprits = dependent_columns(stated.T, self.labels, tolerance=1e-6) or self.labels
+        return IdentificationError(
+            f"At {point}, the covariance of the moments {check.quoted(culprits)} is singular. Remove one; a dummy "
+            "for a single row or cluster has this effect."
+        )
+
+    def require_order(self) -> None:
+        if not self.k:
+            raise InputError("Every parameter is fixed. To test given values, use robust_set with a one-point grid.")
+        if self.q < self.k:
+            raise IdentificationError(
+                f"{check.counted(self.q, 'moment')} ({check.quoted(self.labels)}) cannot identify {self.k} parameters "
+                f"({check.quoted(self.parameters.free_names)}). Add instruments, or fix a parameter."
+            )
+
+    def describe(self) -> list[tuple[str, str]]:
+        return [
+            *(("Equation", text) for text in self.model.equations),
+            ("Instruments", f"{check.listing(self.instrument_labels, 12)} ({check.counted(self.q, 'moment')})"),
+            *self.sample.describe(),
+        ]
+
+
+class Moments:
+    """At one point: the residuals and their derivatives by row, and the means of both times the instruments."""
+
+    def __init__(self, system: MomentSystem, x: Floats, residuals: Floats) -> None:
+        self.system, self.x, self.residuals = system, x, residuals
+        with np.errstate(all="ignore"):
+            means = (residuals @ system.instruments.T).reshape(len(residuals), system.q) / system.n
+        # Their squares must be finite too.
+        self.finite = bool(np.maximum.reduce(np.abs(means), axis=None) < 1e140)
+        self.mean: Floats = means[0] - system.shift
+        self.jacobian: Floats = means[1:].T
+
+    @cached_property
+    def series(self) -> Floats:
+        """(q, rows)"""
+        series = self.system.expand(self.residuals[0])
+        return series if self.system.offset is None else series - self.system.shift[:, None]
+
+    def weighted_jacobian(self, weights: Floats) -> Floats:
+        """The sum over rows of the moments' derivatives times those weights, (q, k)."""
+        return (self.residuals[1:] @ (weights * self.system.instruments).T).reshape(-1, self.system.q).T

@@ -1,0 +1,47 @@
+"""Fits side by side."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+from tiltcore import _checks as check
+from tiltcore._errors import InputError
+from tiltcore.reporting.fit import Fit
+from tiltcore.reporting.tables import Summary, Table, number
+
+
+def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Summary:
+    """A table of estimates and standard errors, with a column for each fit.
+
+    Print it, show it in a notebook, or call its `as_text`, `as_html` or `as_latex`.
+    """
+    if not isinstance(fits, Mapping | list | tuple) or not fits:
+        raise InputError('compare needs a dict of fits, as in {"tilted": fit, "CUE": cue}, or a list.')
+    labelled = fits.items() if isinstance(fits, Mapping) else ((f"({k + 1})", fit) for k, fit in enumerate(fits))
+    columns = [(str(label), check.instance(f"The entry {label!r}", fit, Fit, "a fit")) for label, fit in labelled]
+
+    rows: list[tuple[str, ...]] = []
+    for name in dict.fromkeys(name for _, fit in columns for name in fit._estimates.names):
+        values, errors = zip(*(_cells(fit, name) for _, fit in columns), strict=True)
+        rows += [(name, *values), ("", *errors)]
+    figures = [
+        {"Observations": f"{fit.nobs:,}", "Converged": "yes" if fit.converged else "NO", **dict(fit._figures)}
+        for _, fit in columns
+    ]
+    for label in dict.fromkeys(label for figure in figures for label in figure):
+        rows.append((label, *(figure.get(label, "") for figure in figures)))
+
+    notes = ["Standard errors in brackets."]
+    for label, fit in columns:
+        choices = [text for fact, text in fit._facts if fact in ("First step", "Covariance", "Standard errors")]
+        notes.append(f"{label}: {'; '.join([fit._title, *choices])}.")
+    notes += [f"Warning, {label}: {message}" for label, fit in columns for message in fit.warnings]
+    return Summary("Comparison of fits", (Table(tuple(rows), ("", *(label for label, _ in columns))),), tuple(notes))
+
+
+def _cells(fit: Fit, name: str) -> tuple[str, str]:
+    if name not in fit._estimates.names:
+        return "", ""
+    error = "fixed" if name in fit._estimates.fixed else "unknown" if math.isnan(fit.bse[name]) else ""
+    return number(fit.params[name]), f"({error or number(fit.bse[name], 4)})"

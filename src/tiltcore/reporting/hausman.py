@@ -1,0 +1,80 @@
+"""The Hausman test, from the stacked influence functions of two estimators."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tiltcore import _checks as check
+from tiltcore._errors import InputError
+from tiltcore._types import Floats
+from tiltcore.model.sample import Sample
+from tiltcore.numerics.covariance import LongRun
+from tiltcore.numerics.derivatives import whitener
+from tiltcore.reporting.hypotheses import ChiSquareTest
+
+_NAME, _NULL = "Hausman test", "equal limits"
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """Each row's share of the error in the free estimates, (k, rows)."""
+
+    names: tuple[str, ...]
+    estimate: Floats
+    shares: Floats
+    sample: Sample
+    long_run: LongRun
+
+
+def hausman_test(first: Influence, second: Influence, params: str | Sequence[str] | None) -> ChiSquareTest:
+    shared = [name for name in first.names if name in second.names]
+    names = (
+        shared
+        if params is None
+        else [check.one_of("shared parameter", p, shared) for p in check.names("params", params)]
+    )
+    if not names:
+        return ChiSquareTest._inapplicable(_NAME, _NULL, "the fits share no free parameter")
+    large, small = sorted((first, second), key=lambda fit: -len(fit.sample))
+    stacked, k, n = np.zeros((2, len(names), len(large.sample))), len(names), len(large.sample)
+    own, other = ([fit.names.index(name) for name in names] for fit in (large, small))
+    stacked[0], stacked[1][:, _rows_within(small, large)] = large.shares[own], small.shares[other]
+    if not np.isfinite(stacked).all():
+        return ChiSquareTest._inapplicable(_NAME, _NULL, "a fit has no standard errors")
+
+    # In units of the two estimators' own variance, and filtered nowhere: the difference may have no rank to spare.
+    axes = whitener(np.einsum("fan,fbn->ab", stacked, stacked), np.ones(k))
+    spread = axes.T @ (stacked[0] - stacked[1])
+    sizes, directions = np.linalg.eigh(spread @ spread.T)
+    # Where the estimators agree to first order, the variance of their difference is noise of order 1 / n.
+    kept = directions[:, (sizes > sizes.max() / np.sqrt(n)) & (sizes > 5 / n)].T
+    if not len(kept):
+        return ChiSquareTest._inapplicable(_NAME, _NULL, "the two estimators agree to first order")
+    long_run = replace(large.long_run, center=True).tuned(kept @ spread)
+    difference = kept @ axes.T @ (large.estimate[own] - small.estimate[other])
+    statistic = difference @ np.linalg.solve(n * long_run.matrix(kept @ spread), difference)
+    return ChiSquareTest(_NAME, f"{_NULL} for {', '.join(names)}", float(statistic), len(kept))
+
+
+def _rows_within(small: Influence, large: Influence) -> np.ndarray:
+    """Where the smaller sample's rows stand in the larger, after checking that the two can be stacked."""
+    inner, outer = small.sample, large.sample
+    if inner.index.equals(outer.index):
+        rows = np.arange(len(inner))
+    else:
+        rows = outer.index.get_indexer(inner.index) if outer.index.is_unique else np.array([-1])
+    late, later = (max(column.shift for column in sample.columns) for sample in (inner, outer))
+    theirs = {(column.name, column.shift - later): values for column, values in outer.columns.items()}
+    pairs = ((values, theirs.get((column.name, column.shift - late))) for column, values in inner.columns.items())
+    if rows.min() < 0 or any(b is not None and not np.array_equal(a, b[rows]) for a, b in pairs):
+        raise InputError("The Hausman test needs two fits on the same data, with the rows of one among the other's.")
+    ours, others = small.long_run, large.long_run
+    same_groups = (ours.groups is None) == (others.groups is None)
+    if same_groups and ours.groups is not None and others.groups is not None:
+        same_groups = np.unique([ours.groups, others.groups[rows]], axis=1).shape[1] == ours.terms(0)
+    if ours.hac != others.hac or not same_groups:
+        raise InputError("The Hausman test needs two fits made with the same `cov`.")
+    return rows
