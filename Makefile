@@ -14,7 +14,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/tiltcore demo
 
 test: .venv/installed
-	$(DEV) pytest $(PYTEST_ARGS)
+	$(DEV) pytest --numprocesses=2 --dist=loadfile $(PYTEST_ARGS)
 
 test-slow: .venv/installed
 	$(DEV) pytest -m slow $(PYTEST_ARGS)

@@ -8,8 +8,11 @@ likelihood. The data file is the course's, and is not distributed with tiltcore.
 """
 
 import argparse
+import csv
 import warnings
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import tiltcore as tc
@@ -25,11 +28,15 @@ POWER_UTILITY = tc.Model(
 def read_returns(path):
     """Gross monthly consumption growth per head, and gross real returns on one-year bonds and on shares."""
     try:
-        raw = pd.read_csv(path).rename(columns=str.strip)[COLUMNS].dropna(how="all").astype(float)
-    except (OSError, KeyError, ValueError) as error:
-        raise SystemExit(f"{path} must be a UTF-8, comma-separated file with numbers in {COLUMNS}: {error}") from None
-    if len(raw) != 673 or raw.isna().any(axis=None) or not raw["CNP16OV"].iloc[0] < raw["CNP16OV"].iloc[-1]:
-        raise SystemExit(f"{path} must hold the 673 months from 1959-01 to 2015-01, complete and in order.")
+        encoding = "utf-16" if Path(path).read_bytes()[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        raw = pd.read_csv(path, sep=None, engine="python", encoding=encoding)
+        raw = raw.rename(columns=lambda name: name.strip().upper())[COLUMNS].dropna(how="all").astype(float)
+    except (OSError, KeyError, ValueError, csv.Error) as error:
+        raise SystemExit(f"Cannot read {path} ({error}). It must be a CSV file with numbers in {COLUMNS}.") from None
+    for row, column in np.argwhere(~np.isfinite(raw))[:1]:
+        raise SystemExit(f"{path} has no finite {COLUMNS[column]} in data row {row + 1}.")
+    if len(raw) != 673 or not raw["CNP16OV"].iloc[0] < raw["CNP16OV"].iloc[-1]:
+        raise SystemExit(f"{path} has {len(raw)} rows. It must hold the 673 months from 1959-01 to 2015-01, in order.")
     raw.index = pd.period_range("1959-01", periods=len(raw), freq="M")
     prices = raw["PPCEND"]
     consumption, shares = raw["PCEND"] / (prices * raw["CNP16OV"]), raw["SP500"] / prices

@@ -18,14 +18,17 @@ from tiltcore._errors import (
     InputError,
     IntegrationWarning,
     SamplingWarning,
+    StorageError,
     TiltcoreError,
     TiltcoreWarning,
 )
+from tiltcore._loading import load
 from tiltcore.densities.var import VAR
 from tiltcore.model.model import Model
 from tiltcore.moments.gel import gel
 from tiltcore.moments.gmm import gmm
 from tiltcore.moments.instruments import Dictionary
+from tiltcore.moments.quasi_likelihood import GMMCriterion
 from tiltcore.moments.robust import robust_set
 from tiltcore.numerics.covariance import HAC, Cluster
 from tiltcore.numerics.integration import MonteCarlo, Quadrature, Sobol
@@ -33,6 +36,8 @@ from tiltcore.numerics.projection import project
 from tiltcore.reporting.comparison import compare
 from tiltcore.runtime.instructions import apply_environment as _apply_environment
 from tiltcore.sampling.bootstrap import bootstrap
+from tiltcore.sampling.mcmc import mcmc
+from tiltcore.sampling.monte_carlo import merge, monte_carlo
 from tiltcore.tilting.estimate import tilt
 from tiltcore.tilting.likelihood import TiltedLikelihood
 
@@ -45,6 +50,7 @@ __all__ = [
     "ConvergenceWarning",
     "Dictionary",
     "DriftWarning",
+    "GMMCriterion",
     "IdentificationError",
     "IdentificationWarning",
     "InfeasibleError",
@@ -55,6 +61,7 @@ __all__ = [
     "Quadrature",
     "SamplingWarning",
     "Sobol",
+    "StorageError",
     "TiltcoreError",
     "TiltcoreWarning",
     "TiltedLikelihood",
@@ -63,6 +70,10 @@ __all__ = [
     "datasets",
     "gel",
     "gmm",
+    "load",
+    "mcmc",
+    "merge",
+    "monte_carlo",
     "project",
     "robust_set",
     "tilt",

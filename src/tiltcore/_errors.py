@@ -27,6 +27,10 @@ class ConvergenceError(TiltcoreError):
     """A solver stopped without an answer."""
 
 
+class StorageError(TiltcoreError, OSError):
+    """A file cannot be read or written, or another run holds it."""
+
+
 class TiltcoreWarning(UserWarning):
     """Base class of tiltcore's warnings."""
 

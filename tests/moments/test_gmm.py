@@ -212,6 +212,58 @@ def test_bad_input(equations, options, error, message):
         tc.gmm(tc.Model(equations, euler().params), macro(), **options)
 
 
+def test_a_dictionary_leaves_out_what_adds_nothing():
+    data = linear_iv(np.random.default_rng(0), 400).eval("d = z1 > 0")
+    fit = tc.gmm(LINE, data, instruments=tc.Dictionary(["d", "z2"], interactions=True))
+    np.testing.assert_allclose(fit.params, tc.gmm(LINE, data, instruments=["d", "z2", "z2^2", "d * z2"]).params)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_exact_fit_and_moments_without_a_root(method):
+    data = linear_iv(np.random.default_rng(0), 200)
+    with pytest.raises(tc.InputError, match="holds exactly in every row"):
+        tc.gmm(LINE, data.eval("y = 1 + 2 * x"), instruments=Z3, method=method)
+    with pytest.raises(tc.InfeasibleError, match="no values were found"):
+        tc.gmm(tc.Model(["z1 = m", "(z1 - m)^2 = 2 + s^2"], {"m": 0, "s": 1}), data, method=method)
+
+
+def test_cue_falls_back_on_the_first_step():
+    rng = np.random.default_rng(0)
+    data = {"x": rng.normal(size=500)}
+    data["y"] = rng.logistic(size=500) < data["x"]
+    far, near = (tc.Model("y = 1 / (1 + exp(-a - b * x))", start) for start in ({"a": 10, "b": 5}, {"a": 0, "b": 1}))
+    fits = [tc.gmm(model, data, instruments=["x", "x^2"], method="cue") for model in (far, near)]
+    np.testing.assert_allclose(fits[0].params, fits[1].params, atol=1e-6)
+
+
+def test_one_step_with_cluster_dummies_under_clustering():
+    data = linear_iv(np.random.default_rng(0), 300).assign(g=np.arange(300) // 10)
+    dummies = pd.get_dummies(data["g"], prefix="d", dtype=float)
+    model = tc.Model(
+        "y = b * x + " + " + ".join(f"a{d} * {d}" for d in dummies), dict.fromkeys(["b", *("a" + dummies.columns)], 0)
+    )
+    options = {"instruments": [*dummies, *Z3], "constant": False, "cov": tc.Cluster("g")}
+    fit = tc.gmm(model, data.join(dummies).set_index("g"), method="one_step", **options)
+    theirs = IV2SLS(data["y"], dummies, data["x"], data[Z3]).fit(cov_type="clustered", clusters=data["g"])
+    assert fit.bse["b"] == pytest.approx(theirs.std_errors["x"])
+    assert "singular" in fit.j_test.reason
+
+
+@pytest.mark.parametrize(
+    ("cov", "message"), [(tc.Cluster(np.arange(500) % 10), "10 clusters"), (tc.HAC("qs", 200), "2.5 band")]
+)
+def test_too_few_independent_pieces(cov, message):
+    with pytest.warns(tc.SamplingWarning, match=message):
+        tc.gmm(LINE, linear_iv(np.random.default_rng(0), 500), instruments=Z3, cov=cov)
+
+
+def test_lags_never_cross_the_units_of_a_panel():
+    from linearmodels.datasets import wage_panel
+
+    with pytest.raises(tc.InputError, match="For a panel"):
+        tc.gmm(tc.Model("lwage = b * lwage(-1)", {"b": 0}), wage_panel.load(), cov=tc.Cluster("nr"))
+
+
 def test_a_huge_dictionary_is_refused():
     with pytest.raises(tc.InputError, match="limit is 1,000"):
         tc.Dictionary([f"x{k}" for k in range(30)], order=20, interactions=True)

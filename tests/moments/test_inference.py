@@ -54,7 +54,7 @@ def test_definitions_and_fixed_parameters_can_be_transformed():
     np.testing.assert_allclose(derived.bse, direct.bse, rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["one_step", "iterated", "cue"])
+@pytest.mark.parametrize("method", ["iterated", "cue"])
 def test_criterion_difference_is_wald_in_a_linear_model(data, method):
     fit = tc.gmm(LINE, data, instruments=Z3, method=method)
     test = fit.criterion_test("b = 1.9")
@@ -79,6 +79,26 @@ def test_criterion_difference_against_a_direct_search(fit):
     assert test.statistic == pytest.approx(restricted - fit.j_test.statistic, rel=1e-6)
     bounded = tc.gmm(euler(bounds={"alpha": (0, 3)}), macro(), instruments=["c", "R"])
     assert "within the bounds" in bounded.criterion_test({"alpha": 5}).reason
+
+
+@pytest.mark.parametrize("options", [{"method": "one_step"}, {"misspecification_robust": True}])
+def test_criterion_difference_needs_efficiency(data, options):
+    assert "use wald_test" in tc.gmm(LINE, data, instruments=Z3, **options).criterion_test("b = 2").reason
+
+
+def test_hausman_finds_one_direction_whatever_the_strength():
+    from linearmodels.datasets import card
+
+    controls = ["exper", "expersq", "black", "smsa", "south"]
+    terms = " + ".join(f"b_{name} * {name}" for name in ["educ", *controls])
+    model = tc.Model(f"lwage = a + {terms}", dict.fromkeys(["a", *(f"b_{name}" for name in ["educ", *controls])], 0))
+    iv, ols = (tc.gmm(model, card.load(), instruments=[*controls, z]) for z in ("nearc4", "educ"))
+    assert iv.hausman_test(ols).df == 1
+    assert iv.hausman_test(ols).statistic == pytest.approx(iv.hausman_test(ols, "b_educ").statistic, rel=0.05)
+    strong = linear_iv(np.random.default_rng(0), 200, strength=10, endogeneity=0.9)
+    iv, ols = (tc.gmm(LINE, strong, instruments=z, method="one_step") for z in (Z3, "x"))
+    assert iv.hausman_test(ols).pvalue < 1e-6
+    assert tc.gmm(LINE, strong, instruments=Z3).hausman_test(tc.gel(LINE, strong, instruments=Z3)).reason
 
 
 def test_subset_test_has_the_closed_form(data):
@@ -149,6 +169,7 @@ def test_bad_input(fit, call, message):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore::tiltcore.SamplingWarning")
 def test_misspecification_robust_errors_are_the_infinitesimal_jackknife(options, center):
     """Dropping or doubling one unit among twenty copies of the data is a small change in its weight."""
     size, model = 2 if "cov" in options else 1, tc.Model("y = a + exp(b) * x", {"a": 1, "b": 0.7})

@@ -8,7 +8,7 @@ from cases import EULER, WAGE_INSTRUMENTS, ccapm, macro, mroz, reference, wage_e
 
 import tiltcore as tc
 
-pytestmark = pytest.mark.filterwarnings("ignore::tiltcore.IdentificationWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::tiltcore.IdentificationWarning", "ignore:The sample is only")
 REFERENCE = reference("gmm")
 CASES = {case["id"]: case for case in REFERENCE["cases"]}
 PRICING = [EULER.replace("R(", f"{asset}(") for asset in ("Rb", "Rm")]

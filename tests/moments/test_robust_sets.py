@@ -56,6 +56,22 @@ def test_weak_instruments_give_two_rays():
     assert "unbounded: it reaches the edge of the grid; disjoint" in str(found.summary())
 
 
+@pytest.mark.parametrize("test", ["ar", "k"])
+def test_parameters_without_a_grid_are_profiled_out(test):
+    data, grid = linear_iv(np.random.default_rng(0), 300), np.linspace(1.7, 2.3, 13)
+    found = tc.robust_set(LINE, data, {"b": grid}, instruments=Z3, test=test)
+    given = tc.gmm(tc.Model("y = a + b * x", {"a": 0}, fixed={"b": grid[4]}), data, instruments=Z3, method="cue")
+    whole = tc.robust_set(LINE, data, dict(given.params), instruments=Z3, test=test)
+    assert found.points["statistic"].iloc[4] == pytest.approx(whole.points["statistic"].item())
+    assert found.df == whole.df - 1
+
+
+def test_an_end_cut_off_by_another_parameters_grid_is_open():
+    grid = {"beta": np.linspace(0.99, 1.05, 200), "alpha": np.linspace(-1, 2, 100)}
+    ((lower, upper),) = tc.robust_set(euler(), macro(), grid, instruments=["c", "R"], alpha=0.001).projection("beta")
+    assert (lower, upper) == (pytest.approx(1.0003, abs=5e-4), np.inf)
+
+
 def test_a_bound_ends_the_set():
     data = linear_iv(np.random.default_rng(0), 200, strength=0.0)
     model = tc.Model("y = 1 + b * x", {"b": 2}, bounds={"b": (1.5, 2.5)})
@@ -87,7 +103,6 @@ def test_undefined_points_are_counted():
 @pytest.mark.parametrize(
     ("grid", "message"),
     [
-        ({"beta": [1]}, "no values for 'alpha'"),
         ({"beta": [1], "alfa": [1]}, "Did you mean 'alpha'"),
         ({"beta": [1], "alpha": [np.nan]}, "finite"),
         ({"beta": np.arange(10**5), "alpha": np.arange(10**5)}, "limit"),

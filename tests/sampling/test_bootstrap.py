@@ -169,7 +169,37 @@ def test_a_faulty_statistic_is_not_a_failed_replicate():
         tc.bootstrap(macro(), lambda d: d["c"].mean() if d.index.is_unique else d["absent"])
 
 
+def test_values_are_matched_by_label_and_clusters_drawn_twice_are_two():
+    data = pd.DataFrame({"k": np.arange(300) % 3, "g": np.arange(300) // 10})
+    data["v"] = 10 * data["k"] + normal(300, 1)[:, 0]
+    means = tc.bootstrap(data, lambda t: t.groupby("k", sort=False)["v"].mean(), scheme="iid", reps=200, rng=0)
+    np.testing.assert_allclose(means.bse, 0.1, rtol=0.25)
+    counts = tc.bootstrap(data, lambda t: t["g"].nunique(), scheme="cluster", groups="g", reps=20, rng=0)
+    assert (counts.replicates == 30).all(axis=None)
+    with pytest.warns(tc.SamplingWarning, match="missing"):
+        tc.bootstrap(data[:5], lambda t: t["k"].value_counts(), scheme="iid", reps=50, rng=0)
+
+
+def test_a_column_that_the_function_ignores_costs_no_rows():
+    data = pd.DataFrame(normal(100, 2), columns=["x", "rare"]).mask(normal(100, 2) > [9, 0])
+    result = tc.bootstrap(data, lambda t: t["x"].mean(), scheme="iid", reps=5, rng=0)
+    assert (result.nobs, result.params[0]) == (100, data["x"].mean())
+
+
+def test_a_replicate_without_a_standard_error_fails():
+    with pytest.warns(tc.SamplingWarning, match="standard error"):
+        tc.bootstrap(normal(50, 1), np.mean, studentize=lambda x: np.nan if x.mean() > 0.2 else 1, scheme="iid", rng=0)
+
+
 class TestFits:
+    def test_a_robust_fit_is_not_recentred_and_keeps_its_warnings(self):
+        data = linear_iv(np.random.default_rng(0), 500).eval("y = y + 1.5 * (z1 - z2)")
+        fit = tc.gmm(LINE, data, instruments=Z3, method="iterated", misspecification_robust=True)
+        assert fit.bootstrap(reps=100, rng=0).bse["b"] == pytest.approx(fit.bse["b"], rel=0.2)
+        with pytest.warns(tc.IdentificationWarning):
+            weak = tc.gmm(LINE, linear_iv(np.random.default_rng(0), 200, strength=0.05), instruments=Z3)
+        assert weak.bootstrap(reps=5, rng=0).warnings == weak.warnings
+
     @pytest.mark.parametrize("estimator", [tc.gmm, tc.gel])
     def test_standard_errors_match_the_formula(self, estimator):
         fit = estimator(LINE, linear_iv(np.random.default_rng(0), 600), instruments=Z3)

@@ -69,7 +69,9 @@ def _numeric_date_columns(table: pd.DataFrame) -> dict[str, pd.Index[Any]]:
         ) is not None:
             return {f"year and {part}": dates}
     found = {name: _from_codes(pd.Index(values)) for name, values in numbers.items()}
-    if "year" in numbers and pd.Index(numbers["year"]).dropna().is_unique:
+    # Years that repeat in order belong to shorter periods. Years that start again belong to a panel, to be refused.
+    years = pd.Index(numbers.get("year", [])).dropna()
+    if len(years) and (years.is_unique or not years.is_monotonic_increasing):
         found["year"] = _periods(numbers["year"], np.ones(len(table)), 1)
     return {name: dates for name, dates in found.items() if dates is not None}
 

@@ -60,7 +60,8 @@ def _in_order(labels: pd.Index[Any], repair: bool, sortable: bool, remedy: str) 
     if labels.has_duplicates:
         raise InputError(
             f"The dates repeat, at {check.listing(labels[labels.duplicated()].unique())}, so leads and lags are "
-            f"undefined. Keep one row for each date. {remedy}"
+            f"undefined. Keep one row for each date. For a panel, make lagged columns with groupby and shift. "
+            f"{remedy}"
         )
     if (steps < 0).any() and not (repair and sortable):
         at = int(np.argmax(steps < 0))

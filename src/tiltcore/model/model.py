@@ -136,12 +136,20 @@ def require_estimable(model: Model) -> None:
         raise IdentificationError(f"No equation uses {check.quoted(unused)}. Remove it from params, or fix it.")
 
 
+def is_differentiable(model: Model) -> bool:
+    return not _jumping(model)
+
+
+def _jumping(model: Model) -> list[str]:
+    inside = syntax.parameters_in(syntax.comparisons_in(equation.residual for equation in model._equations))
+    return sorted(inside - set(model._fixed))
+
+
 def require_differentiable(model: Model) -> None:
-    jumping = syntax.parameters_in(syntax.comparisons_in(equation.residual for equation in model._equations))
-    if inside := sorted(jumping - set(model._fixed)):
+    if inside := _jumping(model):
         raise InputError(
             f"The equations jump in {check.quoted(inside)}, inside an indicator, so derivatives say nothing of it. "
-            "Fix it, or smooth the step: normcdf((b - x) / h) approximates indicator(x < b)."
+            "Fix it; or use mcmc; or smooth the step, since normcdf((b - x) / h) approximates indicator(x < b)."
         )
 
 
@@ -158,19 +166,24 @@ def named_values(label: str, values: Any) -> dict[str, float]:
     return result
 
 
+def read_limits(name: str, pair: Any) -> tuple[float, float]:
+    try:
+        lower, upper = pair
+        limits = (-math.inf if lower is None else float(lower), math.inf if upper is None else float(upper))
+    except (TypeError, ValueError):
+        raise InputError(f"The bounds of {name!r} must be a pair (lower, upper), not {pair!r}.") from None
+    if not limits[0] < limits[1]:
+        raise InputError(f"The bounds of {name!r}, {pair!r}, leave no room. To hold it at one value, use fixed.")
+    return limits
+
+
 def _read_bounds(bounds: Bounds, values: dict[str, float]) -> dict[str, tuple[float, float]]:
     if not hasattr(bounds, "items"):
         raise InputError('bounds must map names to pairs, as in {"beta": (0, 1)}.')
     result = {}
     for name, pair in bounds.items():
         check.one_of("parameter in bounds:", name, values)
-        try:
-            lower, upper = pair
-            limits = (-math.inf if lower is None else float(lower), math.inf if upper is None else float(upper))
-        except (TypeError, ValueError):
-            raise InputError(f"The bounds of {name!r} must be a pair (lower, upper), not {pair!r}.") from None
-        if not limits[0] < limits[1]:
-            raise InputError(f"The bounds of {name!r}, {pair!r}, leave no room. To hold it at one value, use fixed.")
+        limits = read_limits(name, pair)
         if not limits[0] <= values[name] <= limits[1]:
             raise InputError(f"The start value of {name!r}, {values[name]:g}, is outside its bounds {pair!r}.")
         result[name] = limits

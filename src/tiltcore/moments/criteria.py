@@ -55,6 +55,8 @@ class UpdatedWeight:
         if root is None:
             return None
         errors = root @ moments.mean
+        if len(moments.residuals) == 1:
+            return errors, moments.jacobian
         along = (errors @ root) @ smoothed / system.n
         if long_run.hac is None and long_run.groups is None:
             regression = moments.weighted_jacobian(along)

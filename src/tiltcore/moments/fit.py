@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from tiltcore.moments.minima import distinct_minima
 from tiltcore.moments.system import Moments, MomentSystem
 from tiltcore.numerics.covariance import LongRun
 from tiltcore.numerics.derivatives import whitener
-from tiltcore.numerics.optimize import Minimum
+from tiltcore.numerics.optimize import Minimum, Objective
 from tiltcore.reporting.fit import announce, on_bound, search_trouble
 from tiltcore.reporting.hausman import Influence
 from tiltcore.reporting.hypotheses import ChiSquareTest
@@ -24,16 +25,20 @@ from tiltcore.reporting.inference import Estimates
 from tiltcore.reporting.tables import number
 from tiltcore.sampling.resampling import ResamplableFit
 from tiltcore.sampling.schemes import Plan
+from tiltcore.sampling.targets import ObjectiveTarget, Target
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MomentFit(ResamplableFit):
+    _saved: ClassVar[tuple[str, ...]] = ("j_test", "identification_f", "local_minima", "bandwidth")
     j_test: ChiSquareTest
     """The test of the over-identifying restrictions."""
     identification_f: float
     """A first-stage F statistic for the weakest direction. Under 10 gives a warning."""
 
     _system: MomentSystem
+    _objective: Objective
+    _efficient: bool  # whether the objective's inverse Hessian is the covariance
     _minima: Floats  # a row for each: the free parameters, the criterion, the searches that ended there
 
     @property
@@ -48,6 +53,11 @@ class MomentFit(ResamplableFit):
     @property
     def _x(self) -> Floats:
         return self._estimates.values[self._system.parameters.free]
+
+    def _as_target(self, mentioned: Sequence[str]) -> Target:
+        target = ObjectiveTarget(f"criterion of {self._title}", self._objective, self._system.parameters, self._x)
+        target.sandwich = None if self._efficient else self._estimates.free_cov
+        return target
 
     def _recentring(self, plan: Plan) -> Floats:
         """The mean of the stated moments under resampling, which a replicate must take off to satisfy the model."""
@@ -64,6 +74,12 @@ def loadings(root: Floats, jacobian: Floats, moments: Moments) -> Floats:
     return -axes @ (slopes @ axes).T @ root
 
 
+def _shares_elsewhere(system: MomentSystem, x: Floats, response: Floats, values: dict[str, float]) -> Floats | None:
+    moved = np.array([values.get(name, own) for name, own in zip(system.parameters.free_names, x, strict=True)])
+    moments = system.at(moved, derivatives=False)
+    return None if moments is None else response @ moments.series / system.n
+
+
 def overidentification(name: str, statistic: float, system: MomentSystem) -> ChiSquareTest:
     if system.q == system.k:
         return ChiSquareTest._inapplicable(name, "the moments", "there are only as many moments as parameters")
@@ -77,16 +93,19 @@ def shared_fields(
     scale: float,
     *,
     cov: Floats,
+    response: Floats,
     influence: Floats,
-    efficient: tuple[Floats, LongRun],
+    weighting: tuple[Floats, LongRun],
+    efficient: bool,
     facts: Sequence[tuple[str, str]],
     tests: Sequence[ChiSquareTest],
 ) -> dict[str, Any]:
     """Warn of any trouble, and return the fields of a `MomentFit`. The last of `tests` is the J test."""
     system, parameters = moments.system, moments.system.parameters
-    statistic, weakest = strength(moments, *efficient)
+    statistic, weakest = strength(moments, *weighting)
     minima, at_bound = distinct_minima(ends), on_bound(best, parameters)
     trouble: list[TiltcoreWarning] = [*search_trouble(best.failure, at_bound), *weakness(statistic, weakest)]
+    trouble += weighting[1].doubts(system.n, system.q if efficient else 1)
     if minima and minima[0][0].point.value < best.point.value - 1e-6:
         lower = minima[0][0]
         trouble.append(
@@ -104,7 +123,17 @@ def shared_fields(
         "_figures": ()
         if j_test.reason
         else (("J", number(j_test.statistic, 5)), ("p-value of J", f"{j_test.pvalue:.4f}")),
-        "_influence": Influence(parameters.free_names, best.x, influence, system.sample, system.long_run),
+        "_influence": Influence(
+            parameters.free_names,
+            best.x,
+            influence,
+            system.sample,
+            system.long_run,
+            elsewhere=functools.partial(_shares_elsewhere, system, best.x, response),
+            efficient_for=(system.model.equations or system.model, system.model.fixed, sorted(system.labels))
+            if efficient
+            else None,
+        ),
         "_system": system,
         "_minima": np.array([[*end.x, scale * end.point.value, count] for end, count in minima]).reshape(
             -1, system.k + 2

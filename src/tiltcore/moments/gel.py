@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -119,12 +119,15 @@ def _estimate(system: MomentSystem, kind: str, starts: Sequence[Floats], executo
             moments, best, ends, 2.0,
             cov=(response @ factor) @ (response @ factor).T / size,
             influence=response @ moments.series / system.n,
-            efficient=(system.efficient_root(moments, system.long_run), system.long_run),
+            response=response, efficient=True,
+            weighting=(system.efficient_root(moments, system.long_run), system.long_run),
             facts=[("Covariance", f"{smoothing}; under the implied probabilities")],
             tests=tests,
         ),
         _title=_KINDS[kind],
         _kind=kind,
+        _objective=criterion,
+        _efficient=True,
         _probabilities=probabilities,
         _multipliers=np.asarray(np.linalg.solve(system.restate.T, found.multipliers), dtype=float),
         _multiplier_errors=np.linalg.norm(unexplained, axis=1) / np.sqrt(size),
@@ -146,6 +149,10 @@ def _with_ratio(end: Minimum | None, criterion: GELCriterion) -> Minimum | None:
 class GELFit(MomentFit):
     """The result of `gel`."""
 
+    _saved: ClassVar[tuple[str, ...]] = (
+        *MomentFit._saved,
+        *("lr_test", "lm_test", "probabilities", "multipliers", "multipliers_bse"),
+    )
     lr_test: ChiSquareTest
     lm_test: ChiSquareTest
     bandwidth: float | None

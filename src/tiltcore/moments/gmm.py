@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,16 +17,17 @@ from tiltcore.model.functions import Restrictions
 from tiltcore.model.model import Model, require_estimable
 from tiltcore.model.sample import Missing
 from tiltcore.moments import comparisons
-from tiltcore.moments.criteria import FixedWeight
+from tiltcore.moments.criteria import FixedWeight, UpdatedWeight
 from tiltcore.moments.fit import MomentFit, loadings, overidentification, shared_fields
 from tiltcore.moments.gmm_steps import solve
 from tiltcore.moments.instruments import Instruments, data_expressions
 from tiltcore.moments.minima import Starts, read_starts
 from tiltcore.moments.misspecification import robust_influence
 from tiltcore.moments.plots import plot_moments
-from tiltcore.moments.system import MomentSystem
+from tiltcore.moments.system import Moments, MomentSystem
 from tiltcore.moments.weights import FirstWeight
 from tiltcore.numerics.covariance import HAC, CovarianceChoice
+from tiltcore.numerics.rank import inverse_root
 from tiltcore.reporting.hypotheses import ChiSquareTest
 from tiltcore.runtime.executors import Executor
 from tiltcore.runtime.threads import serial_blas
@@ -36,6 +37,7 @@ from tiltcore.sampling.schemes import Plan
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_SINGULAR = "the covariance of the moments is singular"
 _METHODS = {"one_step": "one-step", "two_step": "two-step", "iterated": "iterated", "cue": "continuously updated"}
 
 
@@ -121,24 +123,25 @@ class _Estimator:
     def __call__(self, system: MomentSystem, starts: Sequence[Floats], executor: Executor = None) -> GMMFit:
         solution = solve(system, self.method, self.weight, starts, executor)
         moments, one_step, n = solution.moments, self.method == "one_step", system.n
-        long_run, efficient = solution.weighting, solution.root
+        long_run = solution.weighting
+        efficient: Floats | None = solution.root
         if long_run is None or self.method == "two_step":
             long_run = system.tuned(moments)
-            efficient = system.efficient_root(moments, long_run)
+            efficient = None if one_step else system.efficient_root(moments, long_run)
+        covariance = long_run.matrix(moments.series)
+        if one_step and long_run.terms(n) > system.q:
+            # One step needs no inverse for its standard errors, only for its tests.
+            efficient = inverse_root(covariance)
 
-        response = loadings(solution.root if one_step else efficient, moments.jacobian, moments)
+        root = solution.root if one_step or efficient is None else efficient
+        response = loadings(root, moments.jacobian, moments)
+        influence, cov = response @ moments.series / n, response @ covariance @ response.T / n
         if self.robust:
             influence = robust_influence(solution, self.method, self.weight)
             cov = n * system.long_run.tuned(influence, np.diag(1 / np.linalg.norm(influence, axis=1))).matrix(influence)
-        else:
-            spread = np.linalg.solve(efficient.T, response.T)
-            influence, cov = response @ moments.series / n, spread.T @ spread / n
 
-        criterion = statistic = n * float(np.sum(np.square(solution.root @ moments.mean)))
-        if one_step:
-            # What the efficient step would leave of the moments is chi-square, whatever the weight was.
-            left = moments.mean + moments.jacobian @ loadings(efficient, moments.jacobian, moments) @ moments.mean
-            statistic = n * float(np.sum(np.square(efficient @ left)))
+        criterion = n * float(np.sum(np.square(solution.root @ moments.mean)))
+        j_test = _one_step_j_test(moments, efficient) if one_step else overidentification("J test", criterion, system)
         facts = [("Weight" if one_step else "First step", f"{self.weight.kind} weights")]
         if one_step and self.weight.payoffs:
             facts.append(("HJ distance", f"{np.sqrt(criterion / n):.6g}"))
@@ -147,31 +150,43 @@ class _Estimator:
         facts.append(("Covariance", long_run.describe()))
         if self.robust:
             facts.append(("Standard errors", "valid under misspecification"))
-        tests = [overidentification("J test", statistic, system)]
+        fixed = FixedWeight(system, solution.root * np.sqrt(2 / solution.scale))
         return GMMFit(
             **shared_fields(
                 moments, solution.best, solution.ends, solution.scale,
-                cov=cov, influence=influence, efficient=(efficient, long_run), facts=facts, tests=tests,
+                cov=cov, response=response, influence=influence, facts=facts, tests=[j_test],
+                weighting=(root if efficient is None else efficient, long_run), efficient=not one_step,
             ),
             _title=f"GMM, {_METHODS[self.method]}",
             _estimator=self,
+            _objective=UpdatedWeight(system, long_run) if self.method == "cue" else fixed,
+            _efficient=not (one_step or self.robust),
             _test_root=efficient if one_step else solution.root,
             criterion=criterion,
             bandwidth=long_run.bandwidth,
         )  # fmt: skip
 
 
+def _one_step_j_test(moments: Moments, efficient: Floats | None) -> ChiSquareTest:
+    """What the efficient step would leave of the moments is chi-square, whatever the weight was."""
+    if efficient is None:
+        return ChiSquareTest._inapplicable("J test", "the moments", _SINGULAR)
+    left = moments.mean + moments.jacobian @ loadings(efficient, moments.jacobian, moments) @ moments.mean
+    return overidentification("J test", moments.system.n * np.sum(np.square(efficient @ left)), moments.system)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GMMFit(MomentFit):
     """The result of `gmm`."""
 
+    _saved: ClassVar[tuple[str, ...]] = (*MomentFit._saved, "criterion")
     criterion: float
     """n g'Wg at the estimate, for the weight matrix W of the last step."""
     bandwidth: float | None
     """The HAC bandwidth behind the standard errors."""
 
     _estimator: _Estimator
-    _test_root: Floats  # of the one efficient weight that the tests share
+    _test_root: Floats | None  # of the one efficient weight that the tests share
 
     @serial_blas
     def criterion_test(self, restrictions: Restrictions) -> ChiSquareTest:
@@ -179,7 +194,10 @@ class GMMFit(MomentFit):
 
         It takes what `wald_test` takes, and does not depend on how the restrictions are written.
         """
-        self.wald_test(restrictions)
+        null = self.wald_test(restrictions).null
+        if not self._efficient or self._test_root is None:
+            reason = "it needs efficient weights and a correct model; use wald_test"
+            return ChiSquareTest._inapplicable("Criterion test", null, reason)
         function = self._estimates.function().of_restrictions(restrictions)
         self._estimates.propagate(function)
         criterion = FixedWeight(self._system, self._test_root)
@@ -188,6 +206,8 @@ class GMMFit(MomentFit):
     @serial_blas
     def subset_test(self, moments: str | Sequence[str]) -> ChiSquareTest:
         """Test some moments, given that the others hold. Name instruments, equations ("eq2") or both ("eq2:c")."""
+        if self._test_root is None:
+            return ChiSquareTest._inapplicable("Subset test", "the moments", _SINGULAR)
         return comparisons.subset_test(FixedWeight(self._system, self._test_root), self._x, moments)
 
     def plot(self) -> Figure:
@@ -196,4 +216,7 @@ class GMMFit(MomentFit):
 
     def _refitter(self, plan: Plan) -> Refit:
         system, estimator, start, offset = self._system, self._estimator, self._x, self._recentring(plan)
+        if estimator.robust:
+            # Recentring would impose the very model that these standard errors do not trust.
+            offset = np.zeros(system.q)
         return lambda rows, runs: estimator(system.resampled(rows, runs, offset), [start])

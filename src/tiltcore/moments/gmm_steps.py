@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tiltcore._errors import InfeasibleError, InputError
 from tiltcore._types import Floats
 from tiltcore.moments.criteria import FixedWeight, UpdatedWeight
 from tiltcore.moments.minima import Descent, lowest, search_from
@@ -15,6 +16,7 @@ from tiltcore.moments.weights import FirstWeight
 from tiltcore.numerics.covariance import LongRun
 from tiltcore.numerics.derivatives import whitener
 from tiltcore.numerics.optimize import Minimum, newton_step, take_step
+from tiltcore.numerics.rank import dependent_columns, inverse_root
 from tiltcore.runtime.executors import Executor
 
 _MAX_ROUNDS = 1000
@@ -42,6 +44,7 @@ def solve(
     ends, scale = _first_step(system, first_root, starts, executor)
     best = _lowest(ends)
     first = system.at_start(best.x)
+    _require_noise_and_root(first, best)
     if method == "one_step":
         return Solution(best, ends, first, first_root, None, first, first_root, 2 * scale)
 
@@ -54,7 +57,8 @@ def solve(
         # The search from the first step only scouts for other minima, unless several starts were asked for
         # or the one given led nowhere.
         ends = search_from(Descent(criterion, system.parameters), [*starts, first.x], executor)
-        last = _lowest(ends[:1] if len(starts) == 1 and _lowest(ends[:1]).converged else ends)
+        ends = [end if _regular(end) else None for end in ends] if any(map(_regular, ends)) else ends
+        last = ends[0] if len(starts) == 1 and ends[0] is not None and ends[0].converged else _lowest(ends)
     else:
         search = _Iteration(system) if method == "iterated" else Descent(FixedWeight(system, root), system.parameters)
         ends = search_from(search, [first.x, *(starts if len(starts) > 1 else ())], executor)
@@ -66,6 +70,34 @@ def solve(
         weighting = weighting if method == "cue" else system.tuned(moments)
         root = system.efficient_root(moments, weighting)
     return Solution(last, ends, moments, root, weighting, first, first_root, 2.0)
+
+
+def _regular(end: Minimum | None) -> bool:
+    """False for a search that ran off to where the criterion is flat."""
+    return end is not None and end.converged and inverse_root(end.point.metric) is not None
+
+
+def _require_noise_and_root(moments: Moments, found: Minimum) -> None:
+    system, sizes = moments.system, np.linalg.norm(moments.residuals, axis=2)
+    point = system.parameters.describe(moments.x)
+    if (exact := sizes[0] < 1e-11 * (np.abs(moments.x) @ sizes[1:])).any():
+        raise InputError(
+            f"At {point}, equation {system.residuals.descriptions[int(exact.argmax())]} holds exactly in every row, "
+            "so there is no sampling error to estimate. Is it an identity of the data?"
+        )
+    if system.q > system.k or found.at_bound.any():
+        return
+    if (
+        system.n * np.square(moments.mean)
+        > 1e-6 * np.mean(np.square(moments.series), axis=1) + 1e-20 * sizes[0].min() ** 2
+    ).any():
+        # A flat direction is the better explanation, if it holds at the start values too.
+        if dependent_columns(system.at_start(system.parameters.start).jacobian, system.parameters.free_names, 1e-12):
+            return
+        raise InfeasibleError(
+            "There are as many moments as parameters, but no values were found that solve them; the nearest are "
+            f"{point}. The model cannot match these data, or needs other start values."
+        )
 
 
 def _lowest(ends: Sequence[Minimum | None]) -> Minimum:

@@ -19,6 +19,7 @@ from tiltcore.model.parser import parse_expression
 from tiltcore.model.sample import Sample
 from tiltcore.model.syntax import Column, Expression
 from tiltcore.numerics.projection import MAX_MOMENTS
+from tiltcore.numerics.rank import triangular_factor
 
 _TERM_NAMES = {"polynomial": "power", "cosine": "cos", "spline": "spline"}
 
@@ -78,9 +79,13 @@ class Dictionary:
     def _terms(self, values: Floats) -> Iterator[tuple[str, Floats]]:
         spans = np.ptp(values, axis=1, keepdims=True)
         scaled = (values - values.min(axis=1, keepdims=True)) / np.where(spans > 0, spans, 1.0)
-        for factors in self._products():
-            label = " * ".join(f"{_TERM_NAMES[self.kind]}{order}({self.variables[k]})" for k, order in factors)
-            yield label, np.prod([self._term(scaled[k], order) for k, order in factors], axis=0)
+        products = list(self._products())
+        terms = np.array([np.prod([self._term(scaled[k], order) for k, order in term], axis=0) for term in products])
+        # The square of a dummy, or a knot on a mass point, adds nothing, and the user cannot remove it alone.
+        novelty = np.abs(triangular_factor(np.vstack([np.ones(values.shape[1]), terms]).T).diagonal()[1:])
+        for k, (factors, term) in enumerate(zip(products, terms, strict=True)):
+            if k < len(values) or k >= len(novelty) or novelty[k] > 1e-11 * np.linalg.norm(term):
+                yield " * ".join(f"{_TERM_NAMES[self.kind]}{order}({self.variables[j]})" for j, order in factors), term
 
     def _term(self, z: Floats, order: int) -> Floats:
         if self.kind == "polynomial":

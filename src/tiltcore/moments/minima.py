@@ -39,7 +39,9 @@ def read_starts(starts: Any, parameters: Parameters) -> list[Floats]:
 
         return list(parameters.lower + width * qmc.Halton(len(width), rng=0).random(count))
     if isinstance(starts, pd.DataFrame):
-        starts = starts.to_dict("records")
+        starts = starts.drop(
+            columns=list({"criterion", "searches"} - set(parameters.free_names)), errors="ignore"
+        ).to_dict("records")
     if not isinstance(starts, Sequence) or isinstance(starts, str):
         raise InputError('starts must be a number, or a list of dicts such as [{"alpha": 5}].')
     points = []

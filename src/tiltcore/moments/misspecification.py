@@ -17,6 +17,7 @@ from tiltcore.moments.system import Moments
 from tiltcore.moments.weights import FirstWeight
 from tiltcore.numerics.derivatives import slopes
 from tiltcore.numerics.optimize import Point
+from tiltcore.numerics.rank import inverse_root
 
 
 def robust_influence(solution: Solution, method: str, weight: FirstWeight) -> Floats:
@@ -88,7 +89,10 @@ def _curvature(objective: Callable[[Floats], Point | None], moments: Moments, ce
         return None if point is None else point.gradient
 
     assert centre is not None
-    metric = FixedWeight(system, system.efficient_root(moments, system.tuned(moments))).point(moments).metric
+    root = inverse_root(system.tuned(moments).matrix(moments.series))
+    if root is None:
+        root = np.diag(np.mean(np.square(moments.series), axis=1).clip(1e-300) ** -0.5)
+    metric = FixedWeight(system, root).point(moments).metric
     result = slopes(gradient, moments.x, centre.gradient, metric, (system.parameters.lower, system.parameters.upper))
     if result is None:
         raise ConvergenceError("The moments are undefined beside the estimate, so it has no robust standard errors.")

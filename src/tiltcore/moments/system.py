@@ -56,9 +56,8 @@ class MomentSystem:
 
     def _place(self, sample: Sample, instruments: Floats, long_run: LongRun) -> None:
         self.sample, self.long_run, self.n = sample, long_run, len(sample)
-        if long_run.terms(self.n) <= self.q:
-            unit = "rows" if long_run.groups is None else "clusters"
-            raise InputError(f"Too few {unit} ({long_run.terms(self.n)}) for {check.counted(self.q, 'moment')}.")
+        if self.n <= self.q:
+            raise InputError(f"Too few rows ({self.n}) for {check.counted(self.q, 'moment')}.")
         self.basis = triangular_factor(instruments.T).T / np.sqrt(self.n)
         if culprits := dependent_columns(self.basis.T, self.instrument_labels, tolerance=1e-11):
             raise IdentificationError(f"The instruments {check.quoted(culprits)} are zero or redundant. Remove one.")
@@ -127,11 +126,15 @@ class MomentSystem:
     def efficient_root(self, moments: Moments, long_run: LongRun) -> Floats:
         """A such that A'A is the inverse covariance of the moments."""
         root = inverse_root(long_run.matrix(moments.series))
-        if root is None:
+        if root is None or long_run.terms(self.n) <= self.q:
             raise self.singular_error(moments)
         return root
 
     def singular_error(self, moments: Moments) -> TiltcoreError:
+        if (clusters := self.long_run.terms(self.n)) <= self.q:
+            return InputError(
+                f"Too few clusters ({clusters}) to weigh {self.q} moments. Only one-step GMM can do without."
+            )
         point = self.parameters.describe(moments.x)
         residuals = moments.residuals[0] - self.long_run.center * moments.residuals[0].mean(axis=1, keepdims=True)
         if equations := dependent_columns(residuals.T, self.residuals.descriptions, tolerance=1e-6):
@@ -139,8 +142,8 @@ class MomentSystem:
         stated = self.restate @ self.long_run.transform(moments.series)
         culprits = dependent_columns(stated.T, self.labels, tolerance=1e-6) or self.labels
         return IdentificationError(
-            f"At {point}, the covariance of the moments {check.quoted(culprits)} is singular. Remove one; a dummy "
-            "for a single row or cluster has this effect."
+            f"At {point}, the covariance of the moments {check.quoted(culprits)} is singular. A dummy for a single "
+            "row or cluster has this effect. Remove it, or use one-step GMM."
         )
 
     def require_order(self) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from tiltcore import _checks as check
-from tiltcore._errors import InputError
+from tiltcore._errors import InputError, SamplingWarning, TiltcoreWarning
 from tiltcore._kernels import long_run
 from tiltcore._types import Floats, Indices
 from tiltcore.model.frame import Frame
@@ -24,6 +24,7 @@ from tiltcore.numerics.bandwidth import KERNELS, RULES
 _MAX_DIRECT_LAGS = 64
 # Recolouring divides by one minus a root of the prewhitening filter.
 _MAX_ROOT = 0.97
+_FEW_CLUSTERS, _FEW_BANDWIDTHS = 25, 10
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,8 @@ class HAC:
 class Cluster:
     """A covariance that allows for any correlation within groups.
 
-    `groups` is the name of a column, or a label for each row of the data. No small-sample factor is applied.
+    `groups` is the name of a column or an index level, or a label for each row of the data.
+    No small-sample factor is applied.
     """
 
     groups: Any
@@ -76,7 +78,11 @@ def needs_calendar(cov: CovarianceChoice) -> bool:
 
 def group_codes(groups: Any, frame: Frame, rows: Indices) -> Indices:
     """Groups, as a column name or a label per row of the frame, numbered from zero on those rows."""
-    labels = frame.series(groups) if isinstance(groups, str) else groups
+    labels = groups
+    if isinstance(groups, str):
+        levels = frame.table.index.names
+        check.one_of("column of groups", groups, [*frame.names, *(str(name) for name in levels if name)])
+        labels = frame.series(groups) if groups in frame.names else frame.table.index.get_level_values(groups)
     if np.shape(labels) != (len(frame),):
         raise InputError(
             f"groups must name a column or label all {len(frame):,} rows, and has shape {np.shape(labels)}."
@@ -121,6 +127,16 @@ class LongRun:
     def terms(self, rows: int) -> int:
         """How many terms the covariance adds up, which bounds its rank."""
         return rows if self.groups is None else int(self.groups.max()) + 1
+
+    def doubts(self, rows: int, moments: int) -> list[TiltcoreWarning]:
+        """A warning if the covariance rests on too few independent pieces for normal inference."""
+        if self.groups is not None and self.terms(rows) < max(_FEW_CLUSTERS, 3 * moments):
+            cause = f"There are only {self.terms(rows)} clusters"
+        elif self.bandwidth and rows / self.bandwidth < max(_FEW_BANDWIDTHS, moments):
+            cause = f"The sample is only {rows / self.bandwidth:.1f} bandwidths long"
+        else:
+            return []
+        return [SamplingWarning(f"{cause}, so standard errors are likely too small and tests reject too often.")]
 
     def tuned(self, series: Floats, restate: Floats | None = None) -> LongRun:
         """With the bandwidth and the filter chosen for `series`, and from then on held.

@@ -34,7 +34,9 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Summary:
 
     notes = ["Standard errors in brackets."]
     for label, fit in columns:
-        choices = [text for fact, text in fit._facts if fact in ("First step", "Covariance", "Standard errors")]
+        choices = [
+            text for fact, text in fit._facts if fact in ("Weight", "First step", "Covariance", "Standard errors")
+        ]
         notes.append(f"{label}: {'; '.join([fit._title, *choices])}.")
     notes += [f"Warning, {label}: {message}" for label, fit in columns for message in fit.warnings]
     return Summary("Comparison of fits", (Table(tuple(rows), ("", *(label for label, _ in columns))),), tuple(notes))

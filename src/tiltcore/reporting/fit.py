@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 from tiltcore import _checks as check
 from tiltcore._errors import BoundaryWarning, ConvergenceWarning, InputError, TiltcoreWarning, warn
@@ -12,12 +13,15 @@ from tiltcore.numerics.optimize import Minimum
 from tiltcore.reporting.hausman import Influence, hausman_test
 from tiltcore.reporting.hypotheses import ChiSquareTest
 from tiltcore.reporting.inference import Inference
+from tiltcore.reporting.saving import pack, unpack
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Inference):
     """The result of an estimator: immutable and picklable."""
 
+    _file_kind: ClassVar[str] = "fit"
+    _saved: ClassVar[tuple[str, ...]] = ()  # the further public attributes that a file keeps
     nobs: int
     converged: bool
     at_bound: tuple[str, ...]
@@ -34,6 +38,40 @@ class Fit(Inference):
         if self._influence is None or other._influence is None:
             raise InputError("The Hausman test needs the data, which a loaded fit does not hold.")
         return hausman_test(self._influence, other._influence, params)
+
+    def _content(self) -> dict[str, Any]:
+        common = {"nobs": self.nobs, "converged": self.converged, "at_bound": self.at_bound, "figures": self._figures}
+        return {**super()._content(), **common, "attributes": self._packed()}
+
+    def _packed(self) -> dict[str, Any]:
+        return {name: pack(getattr(self, name)) for name in self._saved}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SavedFit(Fit):
+    """A fit from a file. It has every figure of the original, but neither its model nor its data."""
+
+    _attributes: dict[str, Any]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in self._attributes:
+            raise AttributeError(f"A loaded fit has no {name!r}. Whatever needs the model or the data needs a new fit.")
+        return unpack(self._attributes[name])
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._attributes]
+
+    def _packed(self) -> dict[str, Any]:
+        return self._attributes
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any], **more: Any) -> Inference:
+        for value in content["attributes"].values():
+            unpack(value)
+        common = {name: content[name] for name in ("nobs", "converged", "at_bound")}
+        return super()._from_content(content, _figures=content["figures"], _attributes=content["attributes"], **common)
 
 
 def on_bound(minimum: Minimum, parameters: Parameters) -> tuple[str, ...]:

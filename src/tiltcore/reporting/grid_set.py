@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,16 +14,21 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError, SamplingWarning, TiltcoreWarning
 from tiltcore._types import Bools, Floats
 from tiltcore.reporting.plots import new_figure, plain
+from tiltcore.reporting.saving import Saveable
 from tiltcore.reporting.tables import Summary, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Without their underscores, these are the keys in a file.
+_STORED = ("_title", "_names", "_axes", "_bounds", "_statistics", "_facts", "alpha", "df", "critical_value", "warnings")
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GridSet:
+class GridSet(Saveable):
     """The points whose statistic is at most `critical_value`."""
 
+    _file_kind: ClassVar[str] = "confidence set"
     _title: str
     _names: tuple[str, ...]
     _axes: tuple[Floats, ...]
@@ -51,7 +56,7 @@ class GridSet:
     @property
     def unbounded(self) -> bool:
         """Whether the set reaches an edge of the grid that is not a bound, so that no end to it was found."""
-        return any(math.isinf(end) for name in self._names for interval in self.projection(name) for end in interval)
+        return bool(self._cut_off().any())
 
     @property
     def disjoint(self) -> bool:
@@ -59,24 +64,23 @@ class GridSet:
         return self._pieces() > 1
 
     def projection(self, name: str) -> list[tuple[float, float]]:
-        """The accepted values of one parameter, as intervals. An end at the edge of the grid is infinite.
+        """The accepted values of one parameter, as intervals. An end that the grid cuts off is infinite.
 
         With several parameters these are conservative: together they cover with at least 1 - alpha.
         """
         k = self._names.index(check.one_of("parameter", name, self._names))
-        ends = self._axes[k].copy()
-        starts, stops = _runs(self._profile([k]) <= self.critical_value)
-        if len(ends) > 1:
-            lowest, highest = ends[0] > self._bounds[0, k], ends[-1] < self._bounds[1, k]
-        else:
-            lowest = highest = False
-        return [
-            (
-                -math.inf if a == 0 and lowest else float(ends[a]),
-                math.inf if b == len(ends) and highest else float(ends[b - 1]),
-            )
-            for a, b in zip(starts, stops, strict=True)
-        ]
+        values = self._axes[k].tolist()
+        (starts, stops), (first, last) = _runs(self._profile([k]) <= self.critical_value), self._open_edges(k)
+        cut_off = np.moveaxis(self._cut_off(but=k), k, 0).reshape(len(values), -1)
+        others = [len(values) > 1 and bool(row.any()) for row in cut_off]
+        intervals = [[values[a], values[b - 1]] for a, b in zip(starts, stops, strict=True)]
+        # Where the set leaves the grid by another parameter, it may go on in this one too.
+        if intervals and ((first and starts[0] == 0) or (others[starts[0]] and values[starts[0]] > self._bounds[0, k])):
+            intervals[0][0] = -math.inf
+        top = stops[-1] - 1 if intervals else 0
+        if intervals and ((last and top == len(values) - 1) or (others[top] and values[top] < self._bounds[1, k])):
+            intervals[-1][1] = math.inf
+        return [(lower, upper) for lower, upper in intervals]
 
     def summary(self) -> Summary:
         shape = {
@@ -127,6 +131,19 @@ class GridSet:
     def _accepted(self) -> Bools:
         return self._statistics <= self.critical_value
 
+    def _open_edges(self, k: int) -> tuple[bool, bool]:
+        """Whether a parameter could go below, and above, its grid."""
+        axis = self._axes[k]
+        return len(axis) > 1 and axis[0] > self._bounds[0, k], len(axis) > 1 and axis[-1] < self._bounds[1, k]
+
+    def _cut_off(self, but: int | None = None) -> Bools:
+        """The accepted points on an open edge of the grid."""
+        edge = np.zeros(self._statistics.shape, dtype=bool)
+        for k in (k for k in range(len(self._axes)) if k != but):
+            for side, is_open in zip((0, -1), self._open_edges(k), strict=True):
+                np.moveaxis(edge, k, 0)[side] |= is_open
+        return edge & self._accepted
+
     def _profile(self, kept: list[int]) -> Floats:
         """The least statistic over the other parameters."""
         moved = np.moveaxis(np.nan_to_num(self._statistics, nan=np.inf), kept, range(len(kept)))
@@ -153,6 +170,13 @@ class GridSet:
                     )
                 )
         return doubts
+
+    def _content(self) -> dict[str, Any]:
+        return {name.lstrip("_"): getattr(self, name) for name in _STORED}
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any]) -> GridSet:
+        return cls(**{name: content[name.lstrip("_")] for name in _STORED})
 
     def _with_warnings(self, messages: tuple[str, ...]) -> GridSet:
         return replace(self, warnings=messages)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +27,9 @@ class Influence:
     shares: Floats
     sample: Sample
     long_run: LongRun
+    # The shares with the moments taken at other values of some parameters, or None if they are undefined there.
+    elsewhere: Callable[[dict[str, float]], Floats | None] | None = None
+    efficient_for: object = None  # what names the moments that the estimator uses efficiently
 
 
 def hausman_test(first: Influence, second: Influence, params: str | Sequence[str] | None) -> ChiSquareTest:
@@ -39,19 +42,28 @@ def hausman_test(first: Influence, second: Influence, params: str | Sequence[str
     if not names:
         return ChiSquareTest._inapplicable(_NAME, _NULL, "the fits share no free parameter")
     large, small = sorted((first, second), key=lambda fit: -len(fit.sample))
-    stacked, k, n = np.zeros((2, len(names), len(large.sample))), len(names), len(large.sample)
+    rows, n = _rows_within(small, large), len(large.sample)
     own, other = ([fit.names.index(name) for name in names] for fit in (large, small))
-    stacked[0], stacked[1][:, _rows_within(small, large)] = large.shares[own], small.shares[other]
+
+    def stack(shares: Sequence[Floats]) -> Floats:
+        stacked = np.zeros((2, len(names), n))
+        stacked[0], stacked[1][:, rows] = shares[0][own], shares[1][other]
+        return stacked
+
+    stacked = stack([large.shares, small.shares])
     if not np.isfinite(stacked).all():
         return ChiSquareTest._inapplicable(_NAME, _NULL, "a fit has no standard errors")
-
-    # In units of the two estimators' own variance, and filtered nowhere: the difference may have no rank to spare.
-    axes = whitener(np.einsum("fan,fbn->ab", stacked, stacked), np.ones(k))
+    axes = whitener(np.einsum("fan,fbn->ab", stacked, stacked), np.ones(len(names)))
     spread = axes.T @ (stacked[0] - stacked[1])
-    sizes, directions = np.linalg.eigh(spread @ spread.T)
-    # Where the estimators agree to first order, the variance of their difference is noise of order 1 / n.
-    kept = directions[:, (sizes > sizes.max() / np.sqrt(n)) & (sizes > 5 / n)].T
-    if not len(kept):
+
+    # Directions in which the estimators agree are found at one common estimate, where they agree exactly.
+    precise = (large, small)[int(np.square(axes.T @ stacked).sum(axis=(1, 2)).argmin())]
+    common = {name: float(precise.estimate[precise.names.index(name)]) for name in shared}
+    moved = [None if fit.elsewhere is None else fit.elsewhere(common) for fit in (large, small)]
+    gaps = spread if moved[0] is None or moved[1] is None else axes.T @ np.subtract(*stack([moved[0], moved[1]]))
+    sizes, directions = np.linalg.eigh(gaps @ gaps.T)
+    kept = directions[:, sizes > max(sizes.max() / np.sqrt(n), 1e-10)].T
+    if not len(kept) or (first.efficient_for is not None and first.efficient_for == second.efficient_for):
         return ChiSquareTest._inapplicable(_NAME, _NULL, "the two estimators agree to first order")
     long_run = replace(large.long_run, center=True).tuned(kept @ spread)
     difference = kept @ axes.T @ (large.estimate[own] - small.estimate[other])

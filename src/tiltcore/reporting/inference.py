@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from tiltcore.model.functions import ParameterFunction, Quantities, Restrictions
 from tiltcore.model.model import Parameters
 from tiltcore.reporting.hypotheses import ChiSquareTest, quadratic_form
 from tiltcore.reporting.plots import plot_intervals
+from tiltcore.reporting.saving import Saveable
 from tiltcore.reporting.tables import Summary, Table, number
 
 if TYPE_CHECKING:
@@ -64,9 +65,10 @@ class Estimates:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Inference:
+class Inference(Saveable):
     """Estimates with normal standard errors, under statsmodels' names. Attributes are copies."""
 
+    _file_kind: ClassVar[str] = "set of estimates"
     _title: str
     _estimates: Estimates
     _facts: tuple[tuple[str, str], ...] = ()
@@ -156,6 +158,33 @@ class Inference:
     def __repr__(self) -> str:
         values = check.listing(f"{name} = {value:.6g}" for name, value in self.params.items())
         return f"<{self._title}: {values}{'; see .warnings' if self.warnings else ''}>"
+
+    def _content(self) -> dict[str, Any]:
+        estimates = self._estimates
+        return {
+            "title": self._title,
+            "names": estimates.names,
+            "values": estimates.values,
+            "covariance": estimates.cov,
+            "fixed": estimates.fixed,
+            "equations": estimates.context,
+            "facts": self._facts,
+            "diagnostics": self._diagnostics,
+            "warnings": self.warnings,
+        }
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any], **more: Any) -> Inference:
+        names = content["names"]
+        values, cov = content["values"].reshape(len(names)), content["covariance"].reshape(len(names), len(names))
+        return cls(
+            _title=content["title"],
+            _estimates=Estimates(names, values, cov, content["fixed"], content["equations"]),
+            _facts=content["facts"],
+            _diagnostics=content["diagnostics"],
+            warnings=content["warnings"],
+            **more,
+        )
 
     def _labelled(self, values: Floats) -> pd.Series[float]:
         return pd.Series(values, index=list(self._estimates.names), dtype=float, copy=True)

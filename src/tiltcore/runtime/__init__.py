@@ -1,1 +1,1 @@
-"""Threads, random streams, executors and progress."""
+"""Threads, random streams, executors, progress, files and checkpoints."""

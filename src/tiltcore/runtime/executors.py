@@ -17,7 +17,7 @@ import numpy as np
 from tiltcore._errors import InputError
 from tiltcore._types import Indices
 from tiltcore.runtime.progress import progress
-from tiltcore.runtime.threads import as_worker, serial_blas, usable_cores
+from tiltcore.runtime.threads import as_worker, blas_limit, serial_blas, usable_cores
 
 T = TypeVar("T")
 
@@ -79,7 +79,8 @@ def run_batches(
     else:
         batches = _Batches(indices, smallest, functools.partial(int, executor))
         finished = _on_processes(_pickled(task), batches, int(executor))
-    with closing(finished):
+    # Set here too, since threadpoolctl lets only one thread change OpenBLAS, and a worker thread may not be it.
+    with closing(finished), blas_limit:
         for batch, result, seconds in finished:
             batches.record(len(batch), seconds)
             yield batch, result

@@ -64,7 +64,7 @@ class _BlasLimit:
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limit = _thread_pools("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
+                self._limit = _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
@@ -74,9 +74,9 @@ class _BlasLimit:
                 self._limit.restore_original_limits()
 
 
-_blas_limit = _BlasLimit()
+blas_limit = _BlasLimit()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_blas_limit.reset)
+    os.register_at_fork(after_in_child=blas_limit.reset)
 
 
 def serial_blas(function: Callable[P, T]) -> Callable[P, T]:
@@ -84,15 +84,15 @@ def serial_blas(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def limited(*args: P.args, **kwargs: P.kwargs) -> T:
-        with _blas_limit:
+        with blas_limit:
             return function(*args, **kwargs)
 
     return limited
 
 
-@functools.cache
-def _thread_pools(with_scipy: bool) -> ThreadpoolController:
-    """Finding the libraries is slow, so it is repeated only when SciPy has brought its own."""
+@functools.lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Finding the libraries is slow, so it is repeated only after an import, which may have brought one."""
     return ThreadpoolController()
 
 

@@ -1,1 +1,1 @@
-"""The bootstrap."""
+"""The bootstrap, Markov chains and Monte Carlo studies."""

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -11,20 +10,20 @@ import pandas as pd
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
-from tiltcore._types import Floats, Indices, Seed
+from tiltcore._types import Seed
 from tiltcore.model.date_formats import date_columns
 from tiltcore.model.frame import Frame
-from tiltcore.model.sample import Missing, align
+from tiltcore.model.sample import Missing, Sample, align
 from tiltcore.model.syntax import Column
 from tiltcore.numerics.covariance import group_codes
+from tiltcore.runtime.archive import Location
 from tiltcore.runtime.executors import Executor
 from tiltcore.runtime.threads import serial_blas
 from tiltcore.sampling.bootstrap_result import Bootstrap
 from tiltcore.sampling.replicates import FunctionTask, MeanTask
 from tiltcore.sampling.resampling import run_bootstrap
 from tiltcore.sampling.schemes import BLOCK_SCHEMES, Plan, Scheme
-
-_JACKKNIFE_GROUPS = 50
+from tiltcore.sampling.user_statistic import UserStatistic, has_rows
 
 
 @serial_blas
@@ -40,14 +39,15 @@ def bootstrap(
     missing: Missing = "raise",
     rng: Seed = None,
     executor: Executor = None,
+    checkpoint: Location | None = None,
 ) -> Bootstrap:
     """Resample rows, and compute a statistic on each resample.
 
     Parameters
     ----------
     data
-        An array with observations in its rows, a Series, or a table. Rows with a missing number in any
-        column are left out as for a model, so pass only the columns that matter.
+        An array with observations in its rows, a Series, or a table. Rows with a missing number are
+        left out as for a model, unless a function makes use of them.
     statistic
         "mean" for the mean of each column, which is far faster; or a function of a resample, which has
         the type of `data`, that returns a number, a vector, a dict or a Series.
@@ -61,8 +61,8 @@ def bootstrap(
     studentize
         Keep each replicate's standard error, for studentised intervals. True takes it from a jackknife
         over the resample's own blocks; a function of a resample returns it directly.
-    reps, rng, executor
-        The number of replicates, the seed, and where to run. The result does not depend on the last.
+    reps, rng, executor, checkpoint
+        As for `monte_carlo`.
     missing
         "drop" closes up gaps inside a time series instead of refusing them.
     """
@@ -77,80 +77,29 @@ def bootstrap(
         names = [name for name in names if frame.series(name).dtype.kind in "fiub"] or names
     sample = align(frame, map(Column, names), missing, in_time=scheme in BLOCK_SCHEMES)
     series = np.array(list(sample.columns.values()))
-    codes = None if groups is None else group_codes(groups, frame, sample.source_rows)
-    plan = Plan.make(scheme, len(sample), block, codes, lambda: series)
-    run: dict[str, Any] = {"reps": reps, "rng": rng, "executor": executor}
+    run: dict[str, Any] = {"reps": reps, "rng": rng, "executor": executor, "checkpoint": checkpoint}
+
+    def plan_for(sample: Sample) -> Plan:
+        codes = None if groups is None else group_codes(groups, frame, sample.source_rows)
+        return Plan.make(scheme, len(sample), block, codes, lambda: series)
 
     if not callable(statistic):
         if callable(studentize):
             raise InputError('The standard error of "mean" is built in. Pass studentize=True.')
         labels = [frame.table.columns[frame.names.index(name)] for name in names]
-        return run_bootstrap(MeanTask(series, plan, studentize), labels, sample, **run)
-    computed = _Statistic(statistic, studentize, data if _has_rows(data) else np.asarray(data), sample.source_rows)
-    labels, estimate = computed.labelled(statistic, np.arange(len(sample)))
-    if not np.isfinite(estimate).all():
-        raise InputError(f"The statistic is not finite on the data themselves: {estimate}.")
-    errors = computed.labelled(studentize, np.arange(len(sample)), len(labels))[1] if callable(studentize) else None
-    computed.width = len(labels)
-    return run_bootstrap(FunctionTask(computed, plan, estimate, bool(studentize)), labels, sample, errors=errors, **run)
-
-
-class _WrongShape(ValueError):
-    """A fault in the user's function, and so no mere failure of one replicate."""
-
-
-@dataclass
-class _Statistic:
-    function: Callable[[Any], Any]
-    studentize: bool | Callable[[Any], Any]
-    data: Any
-    usable_rows: Indices
-    width: int | None = None
-
-    def __call__(self, rows: Indices, runs: Indices) -> tuple[Floats, Floats | None]:
-        values = self.labelled(self.function, rows, self.width)[1]
-        if callable(self.studentize):
-            return values, self.labelled(self.studentize, rows, self.width)[1]
-        return values, self._jackknife(rows, runs, values) if self.studentize else None
-
-    def labelled(
-        self, function: Callable[[Any], Any], rows: Indices, width: int | None = None
-    ) -> tuple[list[Any], Floats]:
-        returned = function(_take(self.data, self.usable_rows[rows]))
-        if hasattr(returned, "get_columns") and len(returned) == 1:
-            returned = returned.row(0, named=True)
-        named = dict(returned) if isinstance(returned, Mapping | pd.Series) else None
-        values = check.real_array("The statistic", returned if named is None else list(named.values())).ravel()
-        if not len(values) or width not in (None, len(values)):
-            raise _WrongShape(f"The function returned {len(values)} values, where {width or 'some'} were expected.")
-        return list(range(len(values)) if named is None else named), values
-
-    def _jackknife(self, rows: Indices, runs: Indices, whole: Floats) -> Floats:
-        """Blocks are independent within a resample, so leaving groups of them out measures its spread."""
-        group = runs % _JACKKNIFE_GROUPS
-        shares = np.bincount(group) / len(rows)
-        if len(shares) == 1:
-            return np.zeros(len(whole))
-        without = np.array([self.labelled(self.function, rows[group != g], self.width)[1] for g in range(len(shares))])
-        return np.asarray(np.linalg.norm((1 - shares)[:, None] * (without - whole), axis=0))
-
-
-def _has_rows(data: Any) -> bool:
-    return isinstance(data, np.ndarray | pd.DataFrame | pd.Series | Mapping) or hasattr(data, "get_columns")
+        return run_bootstrap(MeanTask(series, plan_for(sample), studentize), labels, sample, **run)
+    computed = UserStatistic(statistic, studentize, data, groups if isinstance(groups, str) else None)
+    sample = computed.place(sample, frame)
+    task = FunctionTask(computed, plan_for(sample), computed.estimate, bool(studentize))
+    return run_bootstrap(task, computed.labels, sample, errors=computed.errors, **run)
 
 
 def _as_table(data: Any) -> Any:
     if isinstance(data, pd.Series):
         return data.to_frame()
-    if _has_rows(data) and not (isinstance(data, np.ndarray) and data.dtype.names is None):
+    if has_rows(data) and not (isinstance(data, np.ndarray) and data.dtype.names is None):
         return data
     array = check.real_array("data", data)
     if array.ndim not in (1, 2):
         raise InputError(f"data must have observations in its rows and at most two axes, not shape {array.shape}.")
     return pd.DataFrame(array, copy=False)
-
-
-def _take(data: Any, rows: Indices) -> Any:
-    if isinstance(data, Mapping):
-        return {name: _take(column if _has_rows(column) else np.asarray(column), rows) for name, column in data.items()}
-    return data.iloc[rows] if isinstance(data, pd.DataFrame | pd.Series) else data[rows]

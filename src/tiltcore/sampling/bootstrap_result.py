@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError, SamplingWarning, warn
-from tiltcore._types import Floats
+from tiltcore._types import Floats, Indices
 from tiltcore.reporting.plots import panels, plain
+from tiltcore.reporting.saving import Saveable, plain_labels
 from tiltcore.reporting.tables import Summary, Table, number
 from tiltcore.sampling.replicates import Replicates
 
@@ -23,18 +24,34 @@ _INTERVALS = ("percentile", "basic", "studentized")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Bootstrap:
+class Bootstrap(Saveable):
     """Replicates of a statistic. Failed ones are NaN in `replicates`, and left out of everything else."""
 
+    _file_kind: ClassVar[str] = "bootstrap"
+    _settings: dict[str, Any]
+    _numbers: Indices  # of the replicates held; they skip only in an unfinished run
     _labels: tuple[Any, ...]
     _estimate: Floats
     _estimate_errors: Floats | None  # for studentised intervals; None to use `bse`
     _replicates: Replicates
     _facts: tuple[tuple[str, str], ...]
+    _inherited: tuple[str, ...]  # the warnings of the fit that was resampled
     block: float | None
     """The block length, or its mean under the stationary scheme."""
     nobs: int
-    warnings: tuple[str, ...]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (*self._inherited, *self._trouble())
+
+    def _trouble(self) -> tuple[str, ...]:
+        failures = self._replicates.failures
+        if not failures:
+            return ()
+        count = f"{len(failures):,} of {len(self._numbers):,}"
+        return (
+            f"{count} replicates failed, so the rest may not be representative. The first: {failures[min(failures)]}",
+        )
 
     @property
     def params(self) -> pd.Series[float]:
@@ -43,7 +60,7 @@ class Bootstrap:
 
     @property
     def replicates(self) -> pd.DataFrame:
-        return pd.DataFrame(self._replicates.values, columns=list(self._labels), copy=True)
+        return pd.DataFrame(self._replicates.values, index=self._numbers, columns=list(self._labels), copy=True)
 
     @property
     def failures(self) -> pd.Series[str]:
@@ -91,7 +108,9 @@ class Bootstrap:
             for label, value, shift, error, lower, upper in figures
         )
         header = ("", "estimate", "bias", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
-        tables = (Table((*self._facts, ("Intervals", method))), Table(rows, header))
+        failed = len(self._replicates.failures)
+        count = f"{len(self._numbers):,}{f', of which {failed:,} failed' if failed else ''}"
+        tables = (Table((*self._facts, ("Replicates", count), ("Intervals", method))), Table(rows, header))
         return Summary("Bootstrap", tables, tuple(f"Warning: {message}" for message in self.warnings))
 
     def plot(self) -> Figure:
@@ -108,6 +127,38 @@ class Bootstrap:
 
     def __repr__(self) -> str:
         return f"<Bootstrap of {check.listing(self._labels)}: {len(self._replicates.values):,} replicates>"
+
+    def _content(self) -> dict[str, Any]:
+        return {
+            "settings": self._settings,
+            "labels": plain_labels(self._labels),
+            "estimate": self._estimate,
+            "estimate_errors": self._estimate_errors,
+            "numbers": self._numbers,
+            "values": self._replicates.values,
+            "errors": self._replicates.errors,
+            "failures": list(self._replicates.failures.items()),
+            "facts": self._facts,
+            "warnings": self._inherited,
+            "block": self.block,
+            "nobs": self.nobs,
+        }
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any]) -> Bootstrap:
+        values = content["values"].reshape(len(content["numbers"]), len(content["labels"]))
+        return cls(
+            _settings=content["settings"],
+            _labels=content["labels"],
+            _estimate=content["estimate"],
+            _estimate_errors=content["estimate_errors"],
+            _numbers=content["numbers"],
+            _replicates=Replicates(values, content["errors"], dict(content["failures"])),
+            _facts=content["facts"],
+            _inherited=content["warnings"],
+            block=content["block"],
+            nobs=content["nobs"],
+        )
 
 
 def _quantiles(draws: Floats, levels: Floats) -> Floats:

@@ -7,13 +7,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tiltcore._errors import TiltcoreError, collecting_warnings
+from tiltcore._errors import InputError, TiltcoreError, collecting_warnings
 from tiltcore._types import Floats, Indices
 from tiltcore.model.compiler import empty_padded
 from tiltcore.sampling.schemes import Plan, seed_words
 
 # From a resample's rows and their block or cluster numbers, to values and standard errors.
 Statistic = Callable[[Indices, Indices], tuple[Floats, Floats | None]]
+
+
+class WrongShape(InputError):
+    """A fault in the user's function, and so no mere failure of one replicate."""
 
 
 @dataclass
@@ -27,6 +31,11 @@ class Replicates:
     @classmethod
     def blank(cls, count: int, width: int, studentized: bool) -> Replicates:
         return cls(np.full((count, width), np.nan), np.full((count, width), np.nan) if studentized else None)
+
+    def take(self, rows: Indices) -> Replicates:
+        """Those rows, of a table that is numbered from zero."""
+        failures = {k: self.failures[k] for k in sorted(self.failures.keys() & rows.tolist())} if self.failures else {}
+        return Replicates(self.values[rows], None if self.errors is None else self.errors[rows], failures)
 
     def fill(self, rows: Indices, part: Replicates) -> None:
         self.values[rows] = part.values
@@ -70,11 +79,13 @@ class FunctionTask:
             try:
                 with collecting_warnings():
                     values, errors = self.statistic(rows, runs)
+            except WrongShape:
+                raise
             except (TiltcoreError, np.linalg.LinAlgError, ArithmeticError) as error:
                 result.failures[number] = f"{type(error).__name__}: {error}"
                 continue
-            if not np.isfinite(values).all():
-                result.failures[number] = "The statistic is not finite."
+            if not np.isfinite(values).all() or not (errors is None or ((errors >= 0) & (errors < np.inf)).all()):
+                result.failures[number] = "The statistic or its standard error is missing, or is not finite."
                 continue
             result.values[k] = values
             if result.errors is not None:

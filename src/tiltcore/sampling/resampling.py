@@ -14,9 +14,11 @@ from tiltcore._errors import ConvergenceError, InputError, SamplingWarning
 from tiltcore._types import Floats, Indices, Seed
 from tiltcore.model.sample import Sample
 from tiltcore.reporting.fit import Fit, announce
+from tiltcore.runtime.archive import Location
+from tiltcore.runtime.checkpoints import Checkpoint, checkpointing, digest
 from tiltcore.runtime.executors import Executor, run_batches
 from tiltcore.runtime.progress import progress
-from tiltcore.runtime.streams import fixed_seed
+from tiltcore.runtime.threads import serial_blas
 from tiltcore.sampling.bootstrap_result import Bootstrap
 from tiltcore.sampling.replicates import FunctionTask, MeanTask, Replicates
 from tiltcore.sampling.schemes import Plan, Scheme
@@ -36,43 +38,80 @@ def run_bootstrap(
     *,
     errors: Floats | None = None,
     facts: Sequence[tuple[str, str]] = (),
+    inherited: tuple[str, ...] = (),
     reps: int,
     rng: Seed,
     executor: Executor,
+    checkpoint: Location | None,
 ) -> Bootstrap:
-    reps, seed = check.whole_number("reps", reps, 2, MAX_REPLICATED_VALUES // len(labels)), fixed_seed(rng)
-    replicates = Replicates.blank(reps, len(labels), task.studentized)
-    smallest = 1 + _MEAN_BATCH_VALUES // (task.plan.n * len(labels)) if isinstance(task, MeanTask) else 1
-    with progress(reps, "bootstrap") as advance:
-        for batch, part in run_batches(functools.partial(task, seed), np.arange(reps), executor, smallest):
-            replicates.fill(batch, part)
-            advance(len(batch))
+    reps, plan = check.whole_number("reps", reps, 2, MAX_REPLICATED_VALUES // len(labels)), task.plan
+    with checkpointing(checkpoint, Bootstrap._file_kind) as store:
+        settings: dict[str, Any] = {
+            "rng": store.seed(rng),
+            "scheme": plan.scheme,
+            "block": plan.block and float(f"{plan.block:.6g}"),
+            "groups": None if plan.order is None else digest(plan.order, plan.edges),
+            "data": digest(*sample.columns.values()),
+            "studentize": task.studentized,
+        }
+        store.require_same(settings)
+        run = functools.partial(task, settings["rng"])
+        earlier = None if store.stored is None else _resume(run, task.estimate, store)
+        size = reps if earlier is None else max(reps, int(earlier._numbers[-1]) + 1)
+        table, done = Replicates.blank(size, len(labels), task.studentized), np.zeros(size, dtype=bool)
+        if earlier is not None:
+            table.fill(earlier._numbers, earlier._replicates)
+            done[earlier._numbers] = True
 
-    trouble, failed = [], len(replicates.failures)
-    if failed:
-        message = (
-            f"{failed:,} of {reps:,} replicates failed, the first with {replicates.failures[min(replicates.failures)]}"
-        )
-        if failed > reps - 2:
-            raise ConvergenceError(message)
-        trouble.append(SamplingWarning(f"{message} The rest may not be representative."))
-    count = f"{reps:,}{f', of which {failed:,} failed' if failed else ''}"
-    return Bootstrap(
-        _labels=tuple(labels),
-        _estimate=task.estimate,
-        _estimate_errors=errors,
-        _replicates=replicates,
-        _facts=(*facts, *sample.describe(), ("Scheme", task.plan.describe()), ("Replicates", count)),
-        block=task.plan.block,
-        nobs=task.plan.n,
-        warnings=announce(trouble),
-    )
+        def result(numbers: Indices) -> Bootstrap:
+            return Bootstrap(
+                _settings=settings,
+                _labels=tuple(labels),
+                _estimate=task.estimate,
+                _estimate_errors=errors,
+                _numbers=numbers,
+                _replicates=table.take(numbers),
+                _facts=(*facts, *sample.describe(), ("Scheme", plan.describe())),
+                _inherited=inherited,
+                block=plan.block,
+                nobs=plan.n,
+            )
+
+        smallest = 1 + _MEAN_BATCH_VALUES // (plan.n * len(labels)) if isinstance(task, MeanTask) else 1
+        with progress(reps, "bootstrap", done=int(done[:reps].sum())) as advance:
+            for batch, part in run_batches(run, np.flatnonzero(~done[:reps]), executor, smallest):
+                table.fill(batch, part)
+                done[batch] = True
+                store.progressed(lambda: result(np.flatnonzero(done))._content())
+                advance(len(batch))
+
+    finished = result(np.arange(reps))
+    if len(finished._replicates.failures) > reps - 2:
+        raise ConvergenceError(finished._trouble()[0])
+    announce(map(SamplingWarning, finished._trouble()))
+    return finished
+
+
+def _resume(run: Callable[[Indices], Replicates], estimate: Floats, store: Checkpoint) -> Bootstrap:
+    """The stored replicates, if the statistic still gives the same on the data and on one resample."""
+    assert store.stored is not None
+    with store.reading():
+        earlier = Bootstrap._from_content(store.stored)
+        number, stored = earlier._numbers[:1], earlier._replicates.take(np.arange(1))
+    fresh, slack = run(number), 1e-6 * np.nan_to_num(earlier.bse.to_numpy())
+    for old, new in ((earlier._estimate, estimate), (stored.values, fresh.values), (stored.errors, fresh.errors)):
+        if old is None or new is None:
+            continue
+        if old.shape != new.shape or not np.isclose(old, new, rtol=1e-7, atol=slack, equal_nan=True).all():
+            raise store.refusal("the statistic changed, since it no longer gives the stored values")
+    return earlier
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ResamplableFit(Fit):
     """A fit that can be repeated on resamples of its aligned rows."""
 
+    @serial_blas
     def bootstrap(
         self,
         *,
@@ -81,6 +120,7 @@ class ResamplableFit(Fit):
         reps: int = 999,
         rng: Seed = None,
         executor: Executor = None,
+        checkpoint: Location | None = None,
     ) -> Bootstrap:
         """Estimate again on resamples, drawn after leads and lags are aligned. See `tiltcore.bootstrap`.
 
@@ -102,7 +142,16 @@ class ResamplableFit(Fit):
         errors = np.sqrt(self._estimates.free_cov.diagonal())
         facts = [("Estimator", self._title)]
         return run_bootstrap(
-            task, influence.names, sample, errors=errors, facts=facts, reps=reps, rng=rng, executor=executor
+            task,
+            influence.names,
+            sample,
+            errors=errors,
+            facts=facts,
+            inherited=self.warnings,
+            reps=reps,
+            rng=rng,
+            executor=executor,
+            checkpoint=checkpoint,
         )
 
     def _refitter(self, plan: Plan) -> Refit:

@@ -27,6 +27,7 @@ from tiltcore.tilting.evaluator import Evaluation, Evaluator
 from tiltcore.tilting.fit import TiltedFit
 from tiltcore.tilting.problem import TiltingProblem
 from tiltcore.tilting.search import DRIFT_WARNING, Search
+from tiltcore.tilting.target import TiltedTarget
 
 _METHODS = {"two_step": "two-step", "joint": "joint"}
 _FEW_DRAWS = 20
@@ -82,17 +83,17 @@ def tilt(
     long_run = LongRun.bind(cov, frame, problem.sample, center=True)
     _require_enough_rows(problem, joint, long_run)
     evaluator = Evaluator(problem, choose_rule(integration, problem.dimension, problem.smooth), threads)
-    return _estimate(evaluator, long_run, method, penalty, problem.parameters.start, automatic=integration is None)
+    return fit_from(evaluator, long_run, method, penalty, problem.parameters.start, automatic=integration is None)
 
 
 def _refit(
     evaluator: Evaluator, long_run: LongRun, method: str, penalty: float, start: Floats, rows: Indices, runs: Indices
 ) -> TiltedFit:
     resampled = Evaluator(evaluator.problem.resampled(rows), evaluator.rule, evaluator.threads)
-    return _estimate(resampled, long_run.resampled(runs), method, penalty, start, automatic=False)
+    return fit_from(resampled, long_run.resampled(runs), method, penalty, start, automatic=False)
 
 
-def _estimate(
+def fit_from(
     evaluator: Evaluator, long_run: LongRun, method: str, penalty: float, start: Floats, automatic: bool
 ) -> TiltedFit:
     problem, joint = evaluator.problem, method == "joint"
@@ -111,7 +112,7 @@ def _estimate(
     drift, drifter = search.drift(found.x)
 
     trouble: list[TiltcoreWarning] = [_drift_warning(drift, drifter, tilts.kl.mean())] if drift > DRIFT_WARNING else []
-    trouble += search_trouble(found.failure, at_bound)
+    trouble += [*search_trouble(found.failure, at_bound), *tuned.doubts(len(problem.sample), search.k)]
     if not error.tolerable:
         trouble.append(audit.integration_warning(search.evaluator, error, "the estimate"))
     if not isinstance(rule, Quadrature) and tilts.ess.min() < _FEW_DRAWS:
@@ -140,6 +141,9 @@ def _estimate(
         ("Integration", f"{rule}, recentred; error {error.loglike:.2g}"),
         *([("Base drift", f"{drift:.3g} standard errors, in {drifter}")] if joint else []),
     )
+    target = TiltedTarget(search.evaluator, np.arange(len(found.x) - search.k), found.x, penalty)
+    # Only the unpenalised joint likelihood is a true one; the others leave out or distort the base's part.
+    target.estimate, target.sandwich = found.x, None if joint and not penalty else covariance
     return TiltedFit(
         _title=f"Tilted likelihood, {_METHODS[method]}",
         _estimates=Estimates.of(problem.parameters, found.x[: search.k], covariance),
@@ -148,6 +152,7 @@ def _estimate(
         _figures=(("Log-likelihood", f"{result.loglike:.3f}"),),
         _influence=Influence(problem.parameters.free_names, found.x[: search.k], influence, problem.sample, long_run),
         _refit=functools.partial(_refit, search.evaluator, long_run, method, penalty, found.x[: search.k]),
+        _target=target,
         _problem=problem,
         _base_values=found.x[search.k :] if joint else problem.base.estimate,
         _centres=tilts.centres,

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from tiltcore._types import Floats
 from tiltcore.numerics.integration import IntegrationRule
 from tiltcore.sampling.resampling import Refit, ResamplableFit
 from tiltcore.sampling.schemes import Plan
+from tiltcore.sampling.targets import Target
 from tiltcore.tilting.plots import marginal_densities, plot_tilt
 from tiltcore.tilting.problem import TiltingProblem
 
@@ -24,6 +25,10 @@ if TYPE_CHECKING:
 class TiltedFit(ResamplableFit):
     """Structural estimates, and for each row the density h = f exp(multipliers'm + kl)."""
 
+    _saved: ClassVar[tuple[str, ...]] = (
+        *("llf", "llf_obs", "base_params", "multipliers", "kl", "ess"),
+        *("integration", "integration_error", "base_drift"),
+    )
     llf: float
     """The log-likelihood at the estimate, without any KL penalty."""
     integration: IntegrationRule
@@ -34,6 +39,7 @@ class TiltedFit(ResamplableFit):
     """The furthest that a base parameter moved from its own estimate, in standard errors."""
 
     _refit: Refit
+    _target: Target
     _problem: TiltingProblem
     _base_values: Floats
     _centres: Floats
@@ -79,6 +85,9 @@ class TiltedFit(ResamplableFit):
             self._problem, base, self._estimates.values, position, self._centres[position], self._multipliers[position]
         )
         return plot_tilt(self._problem.sample, position, densities, self._kl)
+
+    def _as_target(self, mentioned: Sequence[str]) -> Target:
+        return self._target
 
     def _refitter(self, plan: Plan) -> Refit:
         return self._refit

@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tiltcore import _checks as check
-from tiltcore._errors import InputError, warn
+from tiltcore._errors import InputError, TiltcoreError, collecting_warnings, warn
 from tiltcore.densities.interface import Density
 from tiltcore.model.frame import Frame
-from tiltcore.model.model import Model, named_values, require_differentiable
+from tiltcore.model.model import Model, named_values, require_differentiable, require_estimable
 from tiltcore.model.sample import Missing
+from tiltcore.numerics.covariance import LongRun
 from tiltcore.numerics.integration import IntegrationRule, choose_rule
 from tiltcore.runtime.threads import serial_blas
+from tiltcore.sampling.targets import Target
 from tiltcore.tilting import audit
+from tiltcore.tilting.estimate import fit_from
 from tiltcore.tilting.evaluator import Evaluation, Evaluator
 from tiltcore.tilting.problem import TiltingProblem
+from tiltcore.tilting.target import TiltedTarget
 
 
 class TiltedLikelihood:
@@ -89,6 +94,23 @@ class TiltedLikelihood:
     def integration_error(self, params: Mapping[str, float] | None = None) -> float:
         """How far the log-likelihood moves under a finer rule; infinite if the tilt may not exist."""
         return audit.integration_error(self._evaluator, self._evaluate(params, None, quiet=True)).loglike
+
+    def _as_target(self, mentioned: Sequence[str]) -> Target:
+        """The base's parameters are sampled only if they are mentioned."""
+        problem = self._problem
+        sampled = np.flatnonzero([name in mentioned for name in problem.base.names])
+        target = TiltedTarget(
+            self._evaluator, sampled, np.append(problem.parameters.start, problem.base.estimate[sampled])
+        )
+        if len(sampled) == 0:
+            # With the base held, intervals need the sandwich of the two-step fit.
+            target.sandwich = np.full((len(target.names),) * 2, np.nan)
+            with contextlib.suppress(TiltcoreError), collecting_warnings():
+                require_estimable(problem.model)
+                fit = fit_from(self._evaluator, LongRun(), "two_step", 0.0, target.start, automatic=False)
+                if fit.converged:
+                    target.estimate, target.sandwich = fit._target.estimate, fit._target.sandwich
+        return target
 
     def _evaluate(self, params: Mapping[str, float] | None, keep: float | None, quiet: bool = False) -> Evaluation:
         problem, values, moved = self._problem, self._defaults.copy(), False

@@ -1,0 +1,122 @@
+"""The Anderson-Rubin and Kleibergen statistics at points of a grid."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tiltcore._errors import TiltcoreError
+from tiltcore._kernels import moment_grid
+from tiltcore._types import Bools, Floats, Indices
+from tiltcore.model import syntax
+from tiltcore.model.compiler import compile_program, padded
+from tiltcore.moments.criteria import FixedWeight, UpdatedWeight
+from tiltcore.moments.system import MomentSystem
+from tiltcore.numerics.optimize import Objective, Point, minimize
+from tiltcore.runtime.threads import thread_count
+
+# Past this many terms, compiling takes longer than it saves.
+_MAX_COMPILED_OUTPUTS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class GridStatistics:
+    """`gridded` marks the free parameters that have an axis. The others are estimated at each point."""
+
+    system: MomentSystem
+    axes: tuple[Floats, ...]
+    gridded: Bools
+    scored: bool  # Kleibergen's, not Anderson and Rubin's
+
+    @property
+    def compiled(self) -> bool:
+        system, long_run = self.system, self.system.long_run
+        simple = (
+            long_run.hac is None and long_run.groups is None and bool(system.model.equations and self.gridded.all())
+        )
+        return simple and system.q * (1 + self.scored * system.k) <= _MAX_COMPILED_OUTPUTS
+
+    def points(self, indices: Indices) -> Floats:
+        """The free parameters at those points, with start values for any that have no axis."""
+        positions = np.unravel_index(indices, [len(axis) for axis in self.axes])
+        points = np.tile(self.system.parameters.start, (len(indices), 1))
+        points[:, self.gridded] = np.column_stack([axis[at] for axis, at in zip(self.axes, positions, strict=True)])
+        return points
+
+    def __call__(self, indices: Indices) -> Floats:
+        if self.compiled:
+            return self._in_kernel(self.points(indices))
+        return np.array([self.at(x) for x in self.points(indices)])
+
+    def at(self, x: Floats) -> float:
+        system = self.system
+        try:
+            found = x if self.gridded.all() else self.lowest(x, ~self.gridded)
+            moments = None if found is None else system.at(found, derivatives=self.scored)
+            parts = None if moments is None else UpdatedWeight(system, system.tuned(moments)).decompose(moments)
+        except TiltcoreError:
+            return math.nan
+        if parts is None:
+            return math.nan
+        errors, slopes = parts
+        if self.scored:
+            slopes = slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-300)
+            errors = slopes @ np.linalg.lstsq(slopes, errors, rcond=1e-7)[0]
+        return system.n * float(errors @ errors)
+
+    def lowest(self, x: Floats, moving: Bools) -> Floats | None:
+        """The minimum of the continuously updated criterion over some parameters, reached by way of a GMM step."""
+        system, found = self.system, None
+        for updated in (False, True):
+            if (moments := system.at(x)) is None:
+                return None
+            long_run = system.tuned(moments)
+            spread = np.linalg.norm(moments.series, axis=1) / math.sqrt(system.n)
+            objective = (
+                UpdatedWeight(system, long_run) if updated else FixedWeight(system, np.diag(1 / spread.clip(1e-150)))
+            )
+            partial, start = _along(objective, x, moving), x[moving]
+            if (first := partial(start)) is None:
+                return None
+            found = minimize(partial, start, first, (system.parameters.lower[moving], system.parameters.upper[moving]))
+            x = _with(x, moving, found.x)
+        return x if found is not None and found.converged else None
+
+    def _in_kernel(self, points: Floats) -> Floats:
+        system, scored = self.system, self.scored
+        parameters, residuals = system.parameters, system.residuals.expressions or ()
+        free, instruments = (
+            tuple(map(syntax.Parameter, parameters.free_names)),
+            syntax.inputs("z", len(system.instruments)),
+        )
+        slopes = [syntax.derivative(residual, leaf) for leaf in free for residual in residuals] if scored else []
+        fixed = system.model.fixed
+        program = compile_program(
+            tuple(
+                syntax.multiply(syntax.Call("hold", (term,)), z) for term in (*residuals, *slopes) for z in instruments
+            ),
+            scalars=tuple(map(syntax.Parameter, fixed)),
+            rows=free,
+            nodes=(*system.residuals.columns, *instruments),
+        )
+        columns = padded([*(system.sample.columns[c] for c in system.residuals.columns), *system.instruments], system.n)
+        out, threads = np.empty(len(points)), thread_count(work=len(points) * system.n * system.q)
+        scalars = np.array(list(fixed.values()), dtype=float)
+        moment_grid.fill(program, scalars, points, columns, system.n, system.q, system.long_run.center, out, threads)
+        return out
+
+
+def _with(x: Floats, moving: Bools, values: Floats) -> Floats:
+    x = x.copy()
+    x[moving] = values
+    return x
+
+
+def _along(objective: Objective, x: Floats, moving: Bools) -> Objective:
+    def partial(values: Floats) -> Point | None:
+        point = objective(_with(x, moving, values))
+        return point and Point(point.value, point.gradient[moving], point.metric[np.ix_(moving, moving)])
+
+    return partial

@@ -1,0 +1,164 @@
+"""A file that keeps the progress of one run."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import hashlib
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tiltcore._errors import InputError, StorageError
+from tiltcore._types import Seed
+from tiltcore.runtime import archive
+from tiltcore.runtime.archive import Location
+from tiltcore.runtime.streams import fixed_seed
+
+_MIN_SECONDS_BETWEEN_WRITES = 1.0
+_MAX_SHARE_OF_TIME_WRITING = 0.05
+
+# The system's locks do not keep one process from itself.
+_held: set[tuple[int, Path]] = set()
+_held_lock = threading.Lock()
+
+
+class Checkpoint:
+    """What an earlier run stored, and a way to store more. Without a path it does nothing."""
+
+    def __init__(self, path: Path | None, kind: str) -> None:
+        self.path, self._kind, self._due, self._pending = path, kind, 0.0, False
+        self._content: Callable[[], dict[str, Any]] = dict
+        self.stored: dict[str, Any] | None = None
+        if path is not None and path.exists():
+            found, self.stored = archive.read(path)
+            if found != kind:
+                raise self.refusal(f"it holds a {found}, not a {kind}")
+
+    def refusal(self, reason: str) -> InputError:
+        return InputError(
+            f"The checkpoint {self.path} is from another run: {reason}. It was left as it is; use another path."
+        )
+
+    def reading(self) -> contextlib.AbstractContextManager[None]:
+        assert self.path is not None
+        return archive.refusing_damage(self.path)
+
+    def seed(self, rng: Seed) -> int:
+        """Without `rng`, a resumed run keeps the seed that it began with."""
+        if rng is not None or self.stored is None:
+            return fixed_seed(rng)
+        with self.reading():
+            return int(self.stored["settings"]["rng"])
+
+    def require_same(self, settings: Mapping[str, Any]) -> None:
+        if self.stored is not None:
+            with self.reading():
+                found = differences(self.stored["settings"], settings)
+            if found:
+                raise self.refusal(found)
+
+    def progressed(self, content: Callable[[], dict[str, Any]]) -> None:
+        """Note that there is more to store, and store it unless that was done a moment ago."""
+        self._content, self._pending = content, True
+        if time.monotonic() >= self._due:
+            self.flush()
+
+    def flush(self) -> None:
+        if self.path is None or not self._pending:
+            return
+        start = time.monotonic()
+        archive.write(self.path, self._kind, self._content())
+        self._pending, now = False, time.monotonic()
+        self._due = now + max(_MIN_SECONDS_BETWEEN_WRITES, (now - start) / _MAX_SHARE_OF_TIME_WRITING)
+
+
+@contextlib.contextmanager
+def checkpointing(location: Location | None, kind: str) -> Iterator[Checkpoint]:
+    """Hold the checkpoint for one run, and store its last progress however the run ends."""
+    if location is None:
+        yield Checkpoint(None, kind)
+        return
+    path = archive.as_path(location)
+    with _exclusive(path):
+        checkpoint = Checkpoint(path, kind)
+        try:
+            yield checkpoint
+        except BaseException:
+            with contextlib.suppress(StorageError):
+                checkpoint.flush()
+            raise
+        checkpoint.flush()
+
+
+def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
+    """The settings that differ, for a message; empty if none does."""
+    return "; ".join(
+        f"its {name} differ"
+        if name.endswith(("data", "groups"))
+        else f"its {name} was {old.get(name)!r}, and is now {value!r}"
+        for name, value in new.items()
+        if old.get(name) != value
+    )
+
+
+def digest(*arrays: Any) -> str:
+    """A short name for the values in some arrays."""
+    total = hashlib.sha256()
+    for array in arrays:
+        values = np.ascontiguousarray(array, dtype="<f8")
+        total.update(repr(values.shape).encode() + values.tobytes())
+    return total.hexdigest()[:16]
+
+
+@contextlib.contextmanager
+def _exclusive(path: Path) -> Iterator[None]:
+    """The system releases the lock when its process dies, so a killed run leaves nothing to clear."""
+    key, lock = (os.getpid(), path), path.with_name(f".{path.name}.lock")
+    with _held_lock:
+        if key in _held:
+            raise _in_use(path)
+        _held.add(key)
+    try:
+        descriptor = _lock(lock, path)
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                lock.unlink()
+            os.close(descriptor)
+    finally:
+        _held.discard(key)
+
+
+def _lock(lock: Path, path: Path) -> int:
+    while True:
+        try:
+            descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise StorageError(f"Cannot write the checkpoint {path}: {error.strerror}.") from error
+        try:
+            import fcntl
+
+            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (ImportError, OSError) as error:
+            if getattr(error, "errno", None) in (errno.EACCES, errno.EAGAIN):
+                os.close(descriptor)
+                raise _in_use(path) from None
+            # Some cluster file systems have no locks. Writes are atomic all the same.
+            return descriptor
+        # The last holder may have removed the file between our opening and locking it.
+        with contextlib.suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(descriptor), lock.stat()):
+                archive.remove_drafts(path)
+                return descriptor
+        os.close(descriptor)
+
+
+def _in_use(path: Path) -> StorageError:
+    return StorageError(f"The checkpoint {path} is in use by another run. Wait for it, or use another path.")
