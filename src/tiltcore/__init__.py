@@ -23,6 +23,11 @@ from tiltcore._errors import (
     TiltcoreWarning,
 )
 from tiltcore._loading import load
+from tiltcore.densities.custom import CustomDensity
+from tiltcore.densities.equations import EquationDensity
+from tiltcore.densities.garch import GARCH
+from tiltcore.densities.marginals import Marginals
+from tiltcore.densities.mixture import Mixture
 from tiltcore.densities.var import VAR
 from tiltcore.model.model import Model
 from tiltcore.moments.gel import gel
@@ -38,24 +43,30 @@ from tiltcore.runtime.instructions import apply_environment as _apply_environmen
 from tiltcore.sampling.bootstrap import bootstrap
 from tiltcore.sampling.mcmc import mcmc
 from tiltcore.sampling.monte_carlo import merge, monte_carlo
+from tiltcore.tilting.draws import tilt_draws
 from tiltcore.tilting.estimate import tilt
 from tiltcore.tilting.likelihood import TiltedLikelihood
 
 __all__ = [
+    "GARCH",
     "HAC",
     "VAR",
     "BoundaryWarning",
     "Cluster",
     "ConvergenceError",
     "ConvergenceWarning",
+    "CustomDensity",
     "Dictionary",
     "DriftWarning",
+    "EquationDensity",
     "GMMCriterion",
     "IdentificationError",
     "IdentificationWarning",
     "InfeasibleError",
     "InputError",
     "IntegrationWarning",
+    "Marginals",
+    "Mixture",
     "Model",
     "MonteCarlo",
     "Quadrature",
@@ -77,6 +88,7 @@ __all__ = [
     "project",
     "robust_set",
     "tilt",
+    "tilt_draws",
 ]
 __version__ = _metadata.version("tiltcore")
 

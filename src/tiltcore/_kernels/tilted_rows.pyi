@@ -18,6 +18,7 @@ class Rule:
         count: int,
         spacing: float,
         uniform: bool,
+        branching: bool,
     ) -> None: ...
 
 class Rows:
@@ -31,8 +32,9 @@ class Rows:
         multipliers: NDArray[np.float64],
         kl: NDArray[np.float64],
         ess: NDArray[np.float64],
-        edge_share: NDArray[np.float64] | None,
         status: NDArray[np.int8],
+        edge_share: NDArray[np.float64] | None,
+        means: NDArray[np.float64] | None,
         threads: int,
     ) -> None: ...
     def run_fused(
@@ -40,6 +42,7 @@ class Rows:
         moments: Program,
         gradient: Program | None,
         scalars: NDArray[np.float64],
+        nodes: NDArray[np.float64],
         inputs: NDArray[np.float64],
         sums: NDArray[np.float64] | None,
     ) -> None: ...

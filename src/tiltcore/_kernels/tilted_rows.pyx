@@ -2,13 +2,14 @@
 
 A row's nodes are the rule's shocks plus a centre. The centre moves towards the tilted mean, first by
 regressing the moments on the shocks and then by the solved tilt. It stays on a lattice, so it is
-constant near almost every parameter value and the gradient owes it nothing.
+constant near almost every parameter value and the gradient owes it nothing. Under a branching rule each
+node is also a discrete outcome, whose log probability comes with the moments, as one more row of them.
 """
 
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange, threadid
-from libc.math cimport NAN, fabs, rint
+from libc.math cimport INFINITY, NAN, fabs, rint
 from libc.string cimport memcpy
 
 from tiltcore._kernels.arena cimport Arena
@@ -23,6 +24,9 @@ cdef enum:
     LAST_ROUND = 32
     CELLS_BETWEEN_SIGNALS = 1 << 22
 
+# A log probability below this is only the floor that keeps logs finite.
+cdef double IMPOSSIBLE = -600.0
+
 UNSETTLED = MOVED
 FROZEN = LAST_ROUND
 
@@ -30,6 +34,7 @@ FROZEN = LAST_ROUND
 cdef struct Workspace:
     Solver *solver
     double *moments
+    double *log_branch
     double *log_prior
     double *weights
     double *loadings  # q by d: covariance of the moments with the shocks
@@ -50,25 +55,26 @@ cdef class Rule:
     cdef const Py_ssize_t[::1] edge
     cdef readonly Py_ssize_t count
     cdef double spacing
-    cdef bint uniform
+    cdef bint uniform, branching
 
-    def __init__(self, shocks, weighted_shocks, weights, log_weights, mean, edge, count, spacing, uniform):
+    def __init__(self, shocks, weighted_shocks, weights, log_weights, mean, edge, count, spacing, uniform, branching):
         self.shocks, self.weighted_shocks, self.mean = shocks, weighted_shocks, mean
         self.weights, self.log_weights, self.edge = weights, log_weights, edge
-        self.count, self.spacing, self.uniform = count, spacing, uniform
+        self.count, self.spacing, self.uniform, self.branching = count, spacing, uniform, branching
 
 
 @cython.final
 cdef class Rows:
     """The state of every row. `rounds` starts at zero, or at FROZEN to keep the given centres.
 
-    `edge_share`, unless None, gets the largest share of a moment's tilted variance that the edge holds.
+    `edge_share`, unless None, gets the largest share of a moment's tilted variance that the edge holds, and
+    `means` the tilted mean of the shocks.
     """
 
     cdef Rule rule
     cdef const unsigned char[::1] nonnegative
     cdef const double[:, :] observed
-    cdef double[:, ::1] centres, multipliers
+    cdef double[:, ::1] centres, multipliers, means
     cdef double[::1] kl, ess, edge_share
     cdef signed char[::1] status, rounds
     cdef Arena arena
@@ -77,9 +83,10 @@ cdef class Rows:
     cdef Py_ssize_t padded
 
     def __init__(
-        self, Rule rule, nonnegative, observed, centres, rounds, multipliers, kl, ess, edge_share, status, int threads
+        self, Rule rule, nonnegative, observed, centres, rounds, multipliers, kl, ess, status, edge_share, means,
+        int threads,
     ):
-        self.rule, self.nonnegative, self.observed = rule, nonnegative, observed
+        self.rule, self.nonnegative, self.observed, self.means = rule, nonnegative, observed, means
         self.centres, self.rounds, self.multipliers = centres, rounds, multipliers
         self.kl, self.ess, self.edge_share, self.status, self.threads = kl, ess, edge_share, status, threads
         self.q, self.d, self.padded = self.multipliers.shape[1], rule.shocks.shape[0], rule.shocks.shape[1]
@@ -90,8 +97,10 @@ cdef class Rows:
         for t in range(threads):
             w = self.spaces + t
             w.solver = new_solver(self.arena, self.q, rule.count, &self.nonnegative[0])
-            w.moments = self.arena.doubles((self.q + 2) * self.padded)
-            w.log_prior, w.weights = w.moments + self.q * self.padded, w.moments + (self.q + 1) * self.padded
+            w.moments = self.arena.doubles((self.q + 2 + rule.branching) * self.padded)
+            w.log_branch = w.moments + self.q * self.padded
+            w.log_prior = w.log_branch + rule.branching * self.padded
+            w.weights = w.log_prior + self.padded
             w.loadings = self.arena.doubles((self.q + 1) * self.d + 2 * self.q)
             w.target = w.loadings + self.q * self.d
             w.origin, w.response = w.target + self.d, w.target + self.d + self.q
@@ -105,7 +114,7 @@ cdef class Rows:
         """Weights for the base density at nodes moved by `centre`, or for the rule itself if NULL."""
         cdef Solver *s = w.solver
         cdef const double *shocks = &self.rule.shocks[0, 0]
-        cdef double square = 0.0
+        cdef double square = 0.0, one = 1.0
         cdef int k
         if centre:
             for k in range(self.d):
@@ -113,7 +122,10 @@ cdef class Rows:
                 w.target[k] = -centre[k]
         s.log_scale, s.draws.prior = -0.5 * square, NULL
         s.draws.log_prior = &self.rule.log_weights[0]
-        if self.rule.uniform:
+        if self.rule.branching:
+            s.simd.combine(s.n, s.draws.log_prior, 0.0, &one, w.log_branch, 0, 1, w.log_prior)
+            s.draws.log_prior = w.log_prior
+        elif self.rule.uniform:
             s.log_scale += self.rule.log_weights[0]
             s.draws.log_prior = NULL
         elif square == 0.0:
@@ -139,16 +151,22 @@ cdef class Rows:
         """Tilt as if the moments were linear in the shocks: fill mu and the target, and return the KL."""
         cdef Solver *s = w.solver
         cdef const double *weighted_shocks = &self.rule.weighted_shocks[0, 0]
+        cdef const double *moment
         cdef double *loadings
         cdef double mean, scale = self.rule.weights[0] if self.rule.uniform else 1.0
         cdef int a, k
+        cdef Py_ssize_t j
         self.use_prior(w, NULL)
-        s.draws.weights = NULL
+        s.draws.weights = w.weights if self.rule.branching else NULL
         if not evaluate(s, NULL, 0.0):
             return NAN
         for a in range(self.q):
-            loadings, mean = w.loadings + a * self.d, s.gradient[a]
-            s.simd.dots(s.n, w.moments + a * self.padded, weighted_shocks, self.padded, self.d, loadings)
+            loadings, mean, moment = w.loadings + a * self.d, s.gradient[a], w.moments + a * self.padded
+            if self.rule.branching:
+                for j in range(s.n):
+                    w.log_prior[j] = w.weights[j] * moment[j]
+                moment, weighted_shocks, scale = w.log_prior, &self.rule.shocks[0, 0], 1.0 / s.mass
+            s.simd.dots(s.n, moment, weighted_shocks, self.padded, self.d, loadings)
             for k in range(self.d):
                 loadings[k] = scale * loadings[k] - mean * self.rule.mean[k]
                 s.gradient[a] -= loadings[k] * centre[k]
@@ -166,8 +184,12 @@ cdef class Rows:
         cdef Solver *s = w.solver
         cdef double *centre = &self.centres[i, 0]
         cdef double *mu = &self.multipliers[i, 0]
-        cdef double guess = self.linearize(w, centre, mu), squares
+        cdef double guess, squares
         cdef int status, k
+        cdef Py_ssize_t j
+        for j in range(s.n * self.rule.branching):
+            w.log_branch[j] = -INFINITY if w.log_branch[j] < IMPOSSIBLE else w.log_branch[j]
+        guess = self.linearize(w, centre, mu)
         if guess != guess:
             return NOT_FINITE
         if self.rounds[i] < LINEAR_ROUNDS and self.recentre(w.target, centre):
@@ -194,6 +216,7 @@ cdef class Rows:
         self.ess[i] = s.mass * s.mass / squares
         if self.edge_share is not None:
             self.edge_share[i] = self.weigh_edge(w)
+            memcpy(&self.means[i, 0], w.target, self.d * sizeof(double))
         return CONVERGED
 
     cdef double weigh_edge(self, Workspace *w) noexcept nogil:
@@ -251,20 +274,22 @@ cdef class Rows:
         for k in range(sums.shape[1]):
             sums[i, k] = m.sums[k] / w.solver.mass
 
-    def run_fused(self, Program moments, Program gradient, scalars, const double[:, ::1] inputs, double[:, ::1] sums):
+    def run_fused(
+        self, Program moments, Program gradient, scalars, nodes, const double[:, ::1] inputs, double[:, ::1] sums
+    ):
         """Settle every row, making its moments in cache, and fill the tilted means of `gradient` if given.
 
         The row inputs of both programs are `inputs`, then the centre; `gradient` also gets the
         multipliers and the response. Its cell inputs are the weights, then the moments.
         """
-        cdef Machine **makers = moments.machines(self.arena, self.threads, scalars, self.rule.shocks)
+        cdef Machine **makers = moments.machines(self.arena, self.threads, scalars, nodes)
         cdef Machine **summers = NULL
         cdef Py_ssize_t rows = self.kl.shape[0], start = 0, stop, i, t, a
         cdef int batch = 1 + 2048 // self.padded
         if gradient is not None:
-            summers = gradient.machines(self.arena, self.threads, scalars, self.rule.shocks)
+            summers = gradient.machines(self.arena, self.threads, scalars, nodes)
         for t in range(self.threads):
-            for a in range(self.q):
+            for a in range(self.q + self.rule.branching):
                 makers[t].outputs[a] = self.spaces[t].moments + a * self.padded
             if summers:
                 summers[t].cell_inputs[0] = self.spaces[t].weights
@@ -292,7 +317,7 @@ cdef class Rows:
         cdef double scale
         for r in prange(which.shape[0], nogil=True, num_threads=self.threads, schedule="static"):
             w, i = self.spaces + threadid(), which[r]
-            for a in range(self.q):
+            for a in range(self.q + self.rule.branching):
                 memcpy(w.moments + a * self.padded, &moments[a, r, 0], self.rule.count * sizeof(double))
             self.status[i] = self.advance(w, i)
             if self.status[i] == CONVERGED:

@@ -1,36 +1,44 @@
 """What tilting needs of a base density.
 
-A base writes each variable that it draws as a smooth function of standard normal shocks, of inputs
-that vary by row, and of inputs that do not. The kernel differentiates in those inputs, and the base
-carries the derivatives back to its own parameters.
+A `Density` is what the user states. Dated and given names for its parameters, it is a `Family`; at
+parameter values and on data, a `DensityState`. A point of integration is a vector of standard normal
+shocks and a branch, which is a discrete outcome or a component of a mixture.
 """
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from tiltcore._types import Floats
+import numpy as np
+
+from tiltcore._types import Bools, Floats, Indices
+from tiltcore.model.compiler import compile_program, padded, run_along
+from tiltcore.model.functions import Restrictions
 from tiltcore.model.sample import Sample
 from tiltcore.model.syntax import Column, Expression, Input
 
-
-@dataclass(frozen=True)
-class NodeMap:
-    """Each drawn variable as an expression in `shocks`, `row_inputs` and `scalar_inputs`."""
-
-    outcomes: dict[Column, Expression]
-    shocks: tuple[Input, ...]
-    row_inputs: tuple[Input, ...]
-    scalar_inputs: tuple[Input, ...]
-    positive: tuple[str, ...] = ()  # variables that are positive at every date
+MAX_BRANCHES = 4096
+# A branch with a log probability below this cannot happen: it is only the floor that keeps logs finite.
+IMPOSSIBLE = -600.0
 
 
 class Density(ABC):
     """A family of conditional densities, as the user states it."""
 
-    variables: tuple[str, ...]
+    variables: Sequence[str]
+    _restrictions: tuple[Restrictions, ...] = ()
+
+    def restricted(self, restrictions: Restrictions) -> Density:
+        """The same density with equalities imposed on its parameters. Call it again to add more.
+
+        `restrictions` is a dict of fixed values, an equation such as "`c:c(-1)` * `R:R(-1)` = 0.5", a list
+        of equations, or a Python function of a dict of parameters that must be zero.
+        """
+        return Restricted(self, dict(restrictions) if hasattr(restrictions, "items") else restrictions)  # type: ignore[arg-type]
 
     def _exogenous(self, date: int) -> dict[str, Expression]:
         """The expressions that the user gave as text, dated for variables at `date`."""
@@ -41,48 +49,193 @@ class Density(ABC):
         """The data that it needs in order to describe its variables at `date`."""
 
     @abstractmethod
-    def _fit(self, sample: Sample, date: int, drawn: Sequence[str]) -> FittedDensity:
-        """Fit by quasi-maximum likelihood. Only the variables in `drawn` need nodes."""
+    def _family(self, sample: Sample, date: int, drawn: Sequence[str]) -> Family:
+        """Only the variables in `drawn` need nodes, though the family may draw more."""
 
 
-class FittedDensity(ABC):
-    """The family on a sample."""
+class Restricted(Density):
+    def __init__(self, density: Density, restrictions: Restrictions) -> None:
+        self._density, self.variables = density, density.variables
+        self._restrictions = (*density._restrictions, restrictions)
+
+    def __repr__(self) -> str:
+        return f"{self._density!r}.restricted({self._restrictions[-1]!r})"
+
+    def _exogenous(self, date: int) -> dict[str, Expression]:
+        return self._density._exogenous(date)
+
+    def _columns(self, date: int) -> tuple[Column, ...]:
+        return self._density._columns(date)
+
+    def _family(self, sample: Sample, date: int, drawn: Sequence[str]) -> Family:
+        return self._density._family(sample, date, drawn)
+
+
+class Points(NamedTuple):
+    """Nodes for several rows. `extra` and `branch` may have one row, which then serves all."""
+
+    shocks: Floats  # (shocks, rows, nodes)
+    extra: Floats  # (extra shocks, rows, nodes)
+    branch: Indices  # (rows, nodes)
+
+
+@dataclass(frozen=True)
+class NodeMap:
+    """The drawn variables as expressions, for the kernel.
+
+    It differentiates in the inputs, and the state carries those derivatives back to the parameters.
+    Constants are not differentiated. Tables vary by node, as `DensityState.tables` says.
+    """
+
+    outcomes: dict[Column, Expression]
+    shocks: tuple[Input, ...]
+    scores: tuple[Expression, ...]  # of a node's log density in each input, with its outcomes held
+    row_inputs: tuple[Input, ...] = ()
+    row_constants: tuple[Input, ...] = ()
+    scalar_inputs: tuple[Input, ...] = ()
+    scalar_constants: tuple[Input, ...] = ()
+    tables: tuple[Input, ...] = ()
+    log_weight: Expression | None = None  # the log probability of a node's branch
+
+    @property
+    def rows(self) -> tuple[Input, ...]:
+        return (*self.row_inputs, *self.row_constants)
+
+    @property
+    def scalars(self) -> tuple[Input, ...]:
+        return (*self.scalar_inputs, *self.scalar_constants)
+
+
+class ClosedForm(NamedTuple):
+    influence: Floats  # each row's share of the error in the estimate, (rows, parameters)
+    information: Floats  # the negative Hessian of the log-likelihood
+
+
+class Family(ABC):
+    """A density with its variables dated. It holds no rows of data."""
 
     description: str
     names: tuple[str, ...]
-    estimate: Floats
-    node_map: NodeMap
+    variables: tuple[Column, ...]
+    drawn: tuple[Column, ...]
+    node_map: NodeMap | None  # without one, `draw` and `node_scores` are overridden
+    shocks: int  # these follow the tilt
+    extra_shocks = 0  # these stay in place, and reach the outcomes through tables
+    random_scale = False  # whether the last extra shock scales the others
+    branches = 1
+    last_branches: tuple[int, ...] = ()  # where an infinite support was cut off
+    positive: tuple[str, ...] = ()
+    discrete: tuple[str, ...] = ()
+    recursive = False  # whether a row depends on all earlier ones, through the state's memory
+    jumps = False  # whether the outcomes jump with the shocks
+    shareable = False  # whether the user named the parameters, so that a model may share them
+    solved = False  # whether `start` is the maximum, and `closed_form` its inference
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        return np.full(len(self.names), -math.inf), np.full(len(self.names), math.inf)
+
+    def drawing(self, names: Sequence[str]) -> Family:
+        """The family that draws those variables too, from further shocks after the present ones."""
+        return self
 
     @abstractmethod
-    def at(self, values: Floats) -> DensityState | None:
+    def prepare(self, sample: Sample, memory: Floats | None = None) -> Any:
+        """The data in the form that `at` takes. Given `memory`, the rows are separate, not a series."""
+
+    def resample(self, data: Any, taken: Sample, rows: Indices) -> Any:
+        """The prepared data of `taken`, which holds those rows of the sample behind `data`."""
+        return self.prepare(taken)
+
+    @abstractmethod
+    def start(self, data: Any) -> Floats:
+        """Admissible values from which to search."""
+
+    def closed_form(self, state: Any) -> ClosedForm:
+        raise NotImplementedError
+
+    @abstractmethod
+    def at(self, values: Floats, data: Any) -> DensityState | None:
         """The density at those parameter values, or None if they are not admissible."""
 
-    @abstractmethod
-    def influence(self) -> Floats:
-        """Each row's share of the error in `estimate`, (rows, parameters)."""
+    def degeneracy(self, values: Floats, start: Floats) -> str | None:
+        """A reason to give up a search from `start` that has reached `values`."""
+        return None
 
-    @abstractmethod
-    def information(self) -> Floats:
-        """The negative Hessian of the log-likelihood at `estimate`."""
+    def listed_values(self) -> Mapping[str, Sequence[float]]:
+        """The only values that `prepare` accepts for some discrete variables."""
+        return {}
+
+    def admits(self, outcomes: Mapping[Column, Floats]) -> Bools:
+        """Which of those outcomes `prepare` accepts. The density of any other is zero."""
+        listed = self.listed_values()
+        tests = [
+            np.isin(x, listed[c.name]) if c.name in listed else (x > 0) | (c.name not in self.positive)
+            for c, x in outcomes.items()
+        ]
+        return np.logical_and.reduce(tests)  # type: ignore[no-any-return]
+
+    def positive_row_values(self) -> Bools | None:
+        """Which of a state's row values are positive by nature."""
+        return None
+
+    def draw(self, state: Any, row_values: Floats, points: Points) -> tuple[dict[Column, Floats], Floats | None]:
+        """The drawn variables, and the log probability of each branch, flattened over rows and nodes."""
+        assert self.node_map is not None
+        outcomes, log_weight = self.node_map.outcomes, self.node_map.log_weight
+        wanted = (*outcomes.values(), *([] if log_weight is None else [log_weight]))
+        values = self._run(wanted, state, row_values, points)
+        return dict(zip(outcomes, values, strict=False)), None if log_weight is None else values[-1]
+
+    def node_scores(self, state: Any, row_values: Floats, points: Points) -> Floats:
+        """The derivative of each node's log density in each input, (inputs, rows * nodes)."""
+        assert self.node_map is not None
+        if not self.node_map.scores:
+            return np.empty((0, len(row_values) * points.branch.shape[1]))
+        return self._run(self.node_map.scores, state, row_values, points)
+
+    def _run(self, wanted: tuple[Expression, ...], state: DensityState, row_values: Floats, points: Points) -> Floats:
+        node_map, shape = self.node_map, (len(row_values), points.branch.shape[1])
+        assert node_map is not None
+        program = compile_program(
+            wanted, scalars=node_map.scalars, cells=(*node_map.shocks, *node_map.tables, *node_map.rows)
+        )
+        parts = (*points.shocks, *state.tables(points.extra, points.branch), *row_values.T[:, :, None])
+        cells = padded([np.broadcast_to(part, shape).ravel() for part in parts], math.prod(shape))
+        return run_along(program, state.scalar_values, cells, math.prod(shape))
 
 
 class DensityState(ABC):
-    """One member of the family."""
+    """One member of the family, on some rows."""
 
     logpdf: Floats  # of each row
-    row_inputs: Floats  # (rows, inputs)
-    scalar_inputs: Floats
+    row_values: Floats  # (rows, row inputs and constants): all that a row's density depends on
+    scalar_values: Floats
+    memory: Floats | None = None  # what each row inherits from all earlier ones, such as a variance
 
     @abstractmethod
-    def scores(self, input_slopes: Floats, by_row: bool) -> Floats:
+    def scores(self, input_slopes: Floats | None, by_row: bool) -> Floats:
         """The derivative in the parameters of logpdf plus another term, by row or summed.
 
         `input_slopes` holds each row's derivative of that term in the row inputs, then the scalar ones.
         """
 
-    @abstractmethod
-    def input_scores(self, first: Floats, second: Floats) -> Floats:
-        """Weighted sums over nodes of the derivative of their log density in the inputs.
+    def tables(self, extra: Floats, branch: Indices) -> Sequence[Floats]:
+        """The value of each table at those nodes."""
+        return ()
 
-        `first` and `second` are each row's weighted sums of e and of e e' - I, for the shocks e.
-        """
+    def next_memory(self) -> Floats | None:
+        """What each row hands to the period after it."""
+        return None
+
+
+class DirectState(DensityState):
+    """A state with one scalar input for each parameter, and no row inputs."""
+
+    @property
+    @abstractmethod
+    def own_scores(self) -> Floats:
+        """Each row's derivative of logpdf."""
+
+    def scores(self, input_slopes: Floats | None, by_row: bool) -> Floats:
+        scores = self.own_scores if input_slopes is None else self.own_scores + input_slopes
+        return scores if by_row else scores.sum(axis=0)

@@ -75,7 +75,7 @@ class Assembler:
             for step in steps
         ]
         return Program(
-            np.array(code, dtype=np.intc),
+            np.array(code or [[0] * 5], dtype=np.intc),
             [sum(step.stage < stage for step in steps) for stage in range(SUMMED + 2)],
             first_values,
             scalar_inputs=len(self.inputs[CONSTANT]),

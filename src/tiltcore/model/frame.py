@@ -1,5 +1,6 @@
 """Reading the tables that users hold, without changing them."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,6 +26,12 @@ class Frame:
 
     def __len__(self) -> int:
         return len(self.table)
+
+    def snapshot(self) -> "Frame":
+        """A copy that later changes to the user's table do not reach."""
+        other = copy.copy(self)
+        other.table, other._read = self.table.copy(), {}
+        return other
 
     def series(self, name: str) -> "pd.Series[Any]":
         """The column as it is stored."""

@@ -62,7 +62,7 @@ class Model:
         check.whole_number("The number of parameters", len(self._values), 0, MAX_PARAMETERS)
         for name in self._fixed:
             check.one_of("parameter in fixed:", name, self._values)
-        self._bounds = _read_bounds({} if bounds is None else bounds, self._values)
+        self._bounds = read_bounds({} if bounds is None else bounds, self._values)
 
         self._function, self._jacobian, self._inequalities = None, jacobian, inequalities
         self._source: tuple[str, ...] = ()
@@ -115,8 +115,7 @@ class Parameters:
         self.values = np.array(list(model._values.values()), dtype=float)
         self.free = np.array([k for k, name in enumerate(self.names) if name not in model._fixed], dtype=np.intp)
         self.free_names = tuple(self.names[k] for k in self.free)
-        limits = [model._bounds.get(name, (-math.inf, math.inf)) for name in self.free_names]
-        self.lower, self.upper = np.array(limits, dtype=float).reshape(-1, 2).T
+        self.lower, self.upper = bound_arrays(model._bounds, self.free_names)
         self.start = self.values[self.free]
 
     def complete(self, free_values: Floats) -> Floats:
@@ -128,10 +127,10 @@ class Parameters:
         return check.listing(f"{name} = {x:.6g}" for name, x in zip(self.free_names, free_values, strict=True))
 
 
-def require_estimable(model: Model) -> None:
+def require_estimable(model: Model, used_elsewhere: Sequence[str] = ()) -> None:
     """Refuse free parameters that the equations show no smooth dependence on."""
     require_differentiable(model)
-    used = syntax.parameters_in(equation.residual for equation in model._equations)
+    used = syntax.parameters_in(equation.residual for equation in model._equations) | set(used_elsewhere)
     if model._equations and (unused := [name for name in model._values if name not in (*used, *model._fixed)]):
         raise IdentificationError(f"No equation uses {check.quoted(unused)}. Remove it from params, or fix it.")
 
@@ -177,7 +176,12 @@ def read_limits(name: str, pair: Any) -> tuple[float, float]:
     return limits
 
 
-def _read_bounds(bounds: Bounds, values: dict[str, float]) -> dict[str, tuple[float, float]]:
+def bound_arrays(bounds: Mapping[str, tuple[float, float]], names: Sequence[str]) -> tuple[Floats, Floats]:
+    limits = np.array([bounds.get(name, (-math.inf, math.inf)) for name in names], dtype=float).reshape(-1, 2)
+    return limits[:, 0], limits[:, 1]
+
+
+def read_bounds(bounds: Bounds, values: dict[str, float]) -> dict[str, tuple[float, float]]:
     if not hasattr(bounds, "items"):
         raise InputError('bounds must map names to pairs, as in {"beta": (0, 1)}.')
     result = {}

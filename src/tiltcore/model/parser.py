@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
@@ -28,11 +29,11 @@ class Equation:
     inequality: bool
 
 
-def parse_equations(texts: Iterable[str], parameters: Collection[str]) -> tuple[Equation, ...]:
+def parse_equations(texts: Iterable[str], parameters: Collection[str], least: int = 1) -> tuple[Equation, ...]:
     """Equations with their definitions written in. A definition may stand before or after its uses."""
     scope = _Scope(parameters)
     conditions = scope.read(texts)
-    if not 1 <= len(conditions) <= MAX_EQUATIONS:
+    if not least <= len(conditions) <= MAX_EQUATIONS:
         raise InputError(f"A model needs from 1 to {MAX_EQUATIONS} equations, and this has {len(conditions):,}.")
     for name in scope.definitions:
         scope.expand(name)
@@ -47,6 +48,12 @@ def parse_equations(texts: Iterable[str], parameters: Collection[str]) -> tuple[
 def parse_expression(text: str, parameters: tuple[str, ...] = (), context: tuple[str, ...] = ()) -> Expression:
     """One expression, which may use the definitions among the equations in `context`."""
     return _parser_in_context(text, parameters, context).whole_expression()
+
+
+def parse_column(key: str) -> Column:
+    """A column from its name, which needs no quoting, and any date, as in "c(+1)"."""
+    dated = re.fullmatch(r"`?(.+?)`?\s*\(\s*([-+]?\d{1,6})\s*\)", key)
+    return Column(dated[1], int(dated[2])) if dated else Column(key)
 
 
 def parse_restriction(text: str, parameters: tuple[str, ...], context: tuple[str, ...]) -> Equation:
@@ -130,7 +137,7 @@ class _Parser:
     def product(self) -> Expression:
         factors = [self.signed()]
         while sign := self.accept("*", "/"):
-            factors.append(self.signed() if sign.kind == "*" else Call("power", (self.signed(), Number(-1.0))))
+            factors.append(self.signed() if sign.kind == "*" else syntax.reciprocal(self.signed()))
         return syntax.multiply(*factors)
 
     def signed(self) -> Expression:

@@ -120,7 +120,7 @@ class EquationResiduals(Residuals):
         return self._programs[derivatives]
 
 
-class _Reader(Mapping[str, Floats]):
+class Reader(Mapping[str, Floats]):
     """What a user's function sees as `data`: read-only vectors under keys such as "c(+1)"."""
 
     def __init__(self, fetch: Callable[[Column], Floats], names: list[str]) -> None:
@@ -160,8 +160,8 @@ class FunctionResiduals(Residuals):
             return read.setdefault(column, np.roll(np.resize(values[~np.isnan(values)], _PROBE_ROWS), -column.shift))
 
         for user_function in filter(None, (self._jacobian, function)):
-            returned = self._call(user_function, self.parameters.values, _Reader(probe, self._names))
-        whole = _as_rows("The model's function", returned, _PROBE_ROWS)
+            returned = self._call(user_function, self.parameters.values, Reader(probe, self._names))
+        whole = as_rows("The model's function", returned, _PROBE_ROWS)
         count, self.columns = len(whole), tuple(read)
         self.inequality = check.selection("inequalities", model._inequalities, count)
         self.descriptions = tuple(f"{k + 1} of {getattr(function, '__name__', 'the function')}" for k in range(count))
@@ -179,18 +179,18 @@ class FunctionResiduals(Residuals):
                 'or between calls. Read lags as data["x(-1)"], and make means or sums columns of the data.'
             )
 
-    def prepare(self, columns: Mapping[Column, Floats]) -> tuple[_Reader, int]:
+    def prepare(self, columns: Mapping[Column, Floats]) -> tuple[Reader, int]:
         def fetch(column: Column) -> Floats:
             if column not in self.columns:
                 raise InputError(f"The function read {column} now, but not at the start values. Read it in every call.")
             return columns[column]
 
-        return _Reader(fetch, self._names), len(next(iter(columns.values())))
+        return Reader(fetch, self._names), len(next(iter(columns.values())))
 
-    def evaluate(self, values: Floats, data: tuple[_Reader, int], threads: int = 1) -> Floats:
-        return _as_rows("The model's function", self._call(self._function, values, data[0]), data[1], self.count)
+    def evaluate(self, values: Floats, data: tuple[Reader, int], threads: int = 1) -> Floats:
+        return as_rows("The model's function", self._call(self._function, values, data[0]), data[1], self.count)
 
-    def differentiate(self, values: Floats, data: tuple[_Reader, int], threads: int = 1) -> Floats:
+    def differentiate(self, values: Floats, data: tuple[Reader, int], threads: int = 1) -> Floats:
         result = np.empty((1 + len(self.parameters.free), self.count, data[1]))
         result[0] = self.evaluate(values, data)
         if self._jacobian is None:
@@ -204,10 +204,10 @@ class FunctionResiduals(Residuals):
                 raise InputError(
                     f"jacobian must return a dict with an entry for each free parameter, and lacks {name!r}."
                 )
-            result[1 + k] = _as_rows(f"jacobian[{name!r}]", slopes[name], data[1], self.count, constants=True)
+            result[1 + k] = as_rows(f"jacobian[{name!r}]", slopes[name], data[1], self.count, constants=True)
         return result
 
-    def _difference(self, values: Floats, k: int, data: tuple[_Reader, int], centre: Floats) -> Floats:
+    def _difference(self, values: Floats, k: int, data: tuple[Reader, int], centre: Floats) -> Floats:
         """A second-order difference that stays inside the bounds, with a step sized by its effect."""
         position, lower, upper = self.parameters.free[k], self.parameters.lower[k], self.parameters.upper[k]
         here, size = values[position], np.abs(centre).mean(axis=1) + 1e-300
@@ -237,13 +237,13 @@ class FunctionResiduals(Residuals):
             return (ahead - change(-step)) / (2 * step)  # type: ignore[no-any-return]
         return (4 * ahead - change(2 * step)) / (2 * step)  # type: ignore[no-any-return]
 
-    def _call(self, function: MomentFunction, values: Floats, reader: _Reader) -> Any:
+    def _call(self, function: MomentFunction, values: Floats, reader: Reader) -> Any:
         # Trial points may be outside the function's domain; those are rejected, not reported.
         with np.errstate(all="ignore"):
             return function(dict(zip(self.parameters.names, values, strict=True)), reader)
 
 
-def _as_rows(subject: str, returned: Any, length: int, count: int | None = None, constants: bool = False) -> Floats:
+def as_rows(subject: str, returned: Any, length: int, count: int | None = None, constants: bool = False) -> Floats:
     """What a user's function returned, as (q, rows)."""
     if returned is None:
         raise InputError(f"{subject} returned None.")

@@ -33,6 +33,7 @@ class Sample:
     lost_to_missing: int = 0
     calendar_note: str | None = None
     in_time: bool = False  # whether the order of the rows means anything
+    timeline: Indices | None = None  # the row of the user's table in each period, or -1; None after resampling
 
     def __len__(self) -> int:
         return len(self.index)
@@ -57,7 +58,18 @@ class Sample:
         """Those rows, as if they were consecutive."""
         columns = {column: values[rows] for column, values in self.columns.items()}
         periods, source_rows = np.arange(len(rows)), self.source_rows[rows]
-        return replace(self, columns=columns, index=self.index[rows], periods=periods, source_rows=source_rows)
+        return replace(
+            self, columns=columns, index=self.index[rows], periods=periods, source_rows=source_rows, timeline=None
+        )
+
+    def read(self, frame: Frame, name: str, shifts: Indices | int, rows: Indices | int | slice = slice(None)) -> Floats:
+        """A column of the frame behind this sample, at those shifts from those rows. NaN where it has no value."""
+        assert self.timeline is not None
+        periods = np.asarray(self.periods[rows] + shifts - min(column.shift for column in self.columns))
+        sources = np.where(
+            (periods >= 0) & (periods < len(self.timeline)), self.timeline.take(periods, mode="clip"), -1
+        )
+        return np.where(sources >= 0, frame.column(name)[sources], np.nan)
 
     def evaluate(self, expressions: Sequence[Expression], params: dict[str, float] | None = None) -> Floats:
         """The value of each expression on each row, (expressions, rows)."""
@@ -138,7 +150,8 @@ def align(frame: Frame, wanted: Iterable[Column], missing: str = "raise", *, in_
     source_rows, lost = row_at[periods + last - first], last - first
     aligned = {column: values if complete.all() else values[periods] for column, values in shifted.items()}
     others = max(0, len(frame) - len(periods) - lost)
-    return Sample(aligned, calendar.labels[source_rows], periods, source_rows, lost, others, calendar.note, in_time)
+    labels = calendar.labels[source_rows]
+    return Sample(aligned, labels, periods, source_rows, lost, others, calendar.note, in_time, row_at)
 
 
 def _refuse_holes(timelines: dict[str, Floats], labels: pd.Index[Any], row_at: Indices, reach: int) -> None:

@@ -68,6 +68,10 @@ def negate(term: Expression) -> Expression:
     return Number(-term.value) if isinstance(term, Number) else multiply(Number(-1.0), term)
 
 
+def reciprocal(term: Expression) -> Expression:
+    return Call("power", (term, Number(-1.0)))
+
+
 def derivative(expression: Expression, leaf: Leaf) -> Expression:
     return Call("derivative", (expression, leaf))
 

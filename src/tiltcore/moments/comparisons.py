@@ -13,11 +13,10 @@ from tiltcore.model.functions import ParameterFunction
 from tiltcore.moments.criteria import FixedWeight
 from tiltcore.moments.minima import Descent
 from tiltcore.moments.system import MomentSystem
-from tiltcore.numerics.optimize import Minimum, Objective, Point
+from tiltcore.numerics.constrained import Penalty, minimize_subject_to
+from tiltcore.numerics.optimize import Minimum, Objective
 from tiltcore.numerics.rank import dependent_columns, inverse_root
 from tiltcore.reporting.hypotheses import ChiSquareTest
-
-_MAX_ROUNDS = 40
 
 
 def criterion_test(criterion: FixedWeight, x: Floats, function: ParameterFunction, cov: Floats) -> ChiSquareTest:
@@ -35,23 +34,15 @@ def criterion_test(criterion: FixedWeight, x: Floats, function: ParameterFunctio
         values, slopes = function.linearize(parameters.complete(at), errors)
         return standardize @ values, standardize @ slopes
 
-    def penalized(at: Floats) -> Point | None:
-        point, (misses, slopes) = criterion(at), restrictions(at)
-        if point is None or not (np.isfinite(misses).all() and np.isfinite(slopes).all()):
-            return None
-        value = point.value + float(misses @ (multipliers + penalty * misses / 2))
-        gradient = point.gradient + (multipliers + penalty * misses) @ slopes
-        return Point(value, gradient, point.metric + penalty * slopes.T @ slopes)
+    def descend(penalize: Penalty, start: Floats) -> Minimum:
+        return _descend(lambda at: penalize(at, criterion(at)), criterion.system, start)
 
     free = _descend(criterion, criterion.system, x)
-    found, multipliers, penalty = free, np.zeros(len(standardize)), 10.0
-    for _ in range(_MAX_ROUNDS):
-        found = _descend(penalized, criterion.system, found.x)
-        misses = restrictions(found.x)[0]
-        if found.converged and free.converged and np.abs(misses).max() < 1e-7:
-            return _difference(name, null, found.point.value - free.point.value, len(misses))
-        multipliers, penalty = multipliers + penalty * misses, min(10 * penalty, 1e5)
-    return ChiSquareTest._inapplicable(name, null, "no minimum was found that meets the restrictions within the bounds")
+    found = minimize_subject_to(descend, restrictions, free.x)
+    if found is None or not free.converged:
+        reason = "no minimum was found that meets the restrictions within the bounds"
+        return ChiSquareTest._inapplicable(name, null, reason)
+    return _difference(name, null, found.point.value - free.point.value, len(standardize))
 
 
 def subset_test(criterion: FixedWeight, x: Floats, suspects: str | Sequence[str]) -> ChiSquareTest:

@@ -18,6 +18,7 @@ from tiltcore.runtime.streams import fixed_seed
 MAX_NODES = 1 << 20
 MAX_ORDER = 100
 _MAX_AUDIT_NODES = 4 * MAX_NODES
+_MAX_SCALE_ORDER = 160
 _DEFAULT_ORDERS = {1: 24, 2: 10, 3: 8, 4: 7, 5: 6}
 _DEFAULT_DRAWS = 4096
 
@@ -36,6 +37,10 @@ class IntegrationRule(ABC):
 
     @abstractmethod
     def _nodes(self, dimension: int) -> Nodes: ...
+
+    def _nodes_with_scale(self, dimension: int) -> Nodes:
+        """Nodes whose last shock sets a random scale, in which the integrand bends sharply."""
+        return self._nodes(dimension)
 
     @abstractmethod
     def _finer(self, dimension: int) -> IntegrationRule:
@@ -64,6 +69,12 @@ class Quadrature(IntegrationRule):
         points, log_weights = _hermite(self.order)
         grid = np.indices((self.order,) * dimension, dtype=np.uint8).reshape(dimension, -1)
         return Nodes(points[grid], log_weights[grid].sum(axis=0))
+
+    def _nodes_with_scale(self, dimension: int) -> Nodes:
+        rest, (points, log_weights) = self._nodes(dimension - 1), _hermite(min(4 * self.order, _MAX_SCALE_ORDER))
+        assert rest.log_weights is not None
+        shocks = np.vstack([rest.shocks.repeat(len(points), axis=1), np.tile(points, len(rest.log_weights))])
+        return Nodes(shocks, np.add.outer(rest.log_weights, log_weights).ravel())
 
     def _finer(self, dimension: int) -> IntegrationRule:
         order = min(self.order + max(2, self.order // 2), int(_MAX_AUDIT_NODES ** (1 / dimension)))
@@ -129,15 +140,36 @@ class MonteCarlo(_RandomRule):
         return Nodes(np.random.default_rng(self.rng).standard_normal((self.draws, dimension)).T)
 
 
-def choose_rule(given: IntegrationRule | None, dimension: int, smooth: bool) -> IntegrationRule:
+@dataclass(frozen=True)
+class ExactSum(IntegrationRule):
+    """The rule where there are no shocks, and every outcome is discrete."""
+
+    def _size(self, dimension: int) -> int:
+        return 1
+
+    def _nodes(self, dimension: int) -> Nodes:
+        return Nodes(np.empty((0, 1)), np.zeros(1))
+
+    def _finer(self, dimension: int) -> IntegrationRule:
+        return self
+
+
+def choose_rule(given: IntegrationRule | None, dimension: int, smooth: bool, branches: int = 1) -> IntegrationRule:
+    """A rule for that many shocks, whose nodes are repeated for each discrete outcome."""
     if given is None:
-        if smooth and dimension in _DEFAULT_ORDERS:
+        if not dimension:
+            return ExactSum()
+        if smooth and dimension in _DEFAULT_ORDERS and _DEFAULT_ORDERS[dimension] ** dimension * branches <= MAX_NODES:
             return Quadrature(_DEFAULT_ORDERS[dimension])
-        return Sobol(_DEFAULT_DRAWS, rng=0)
+        return Sobol(min(_DEFAULT_DRAWS, 1 << (MAX_NODES // branches).bit_length() - 1), rng=0)
     check.instance("integration", given, IntegrationRule, "Quadrature(order), Sobol(draws) or MonteCarlo(draws)")  # type: ignore[type-abstract]
-    if given._size(dimension) > MAX_NODES:
+    if isinstance(given, ExactSum) != (dimension == 0):
+        cause = "some outcomes are continuous" if dimension else "every outcome is discrete, and is summed exactly"
+        raise InputError(f"{given} does not apply, since {cause}. Leave out integration=.")
+    if (size := given._size(dimension) * branches) > MAX_NODES:
+        outcomes = f", with {branches:,} discrete outcomes," if branches > 1 else ""
         raise InputError(
-            f"{given} in {dimension} dimensions has {given._size(dimension):,} nodes, and the limit is "
+            f"{given} in {dimension} dimensions{outcomes} has {size:,} nodes, and the limit is "
             f"{MAX_NODES:,}. Lower the order, or use Sobol."
         )
     return given

@@ -5,8 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from tiltcore import _checks as check
 from tiltcore._types import Floats
+from tiltcore.numerics.chi_square import weighted_critical_value, weighted_tail
 from tiltcore.numerics.rank import inverse_root
 
 
@@ -43,6 +46,30 @@ class ChiSquareTest:
         if self.reason:
             return f"does not apply, since {self.reason}"
         return f"chi2({self.df}) = {self.statistic:.4f}, p = {self.pvalue:.4g}"
+
+
+@dataclass(frozen=True, repr=False)
+class WeightedChiSquareTest:
+    """A statistic that under `null` is a sum of independent chi-square(1) variables with those `weights`."""
+
+    name: str
+    null: str
+    statistic: float
+    weights: tuple[float, ...]
+    reason: str | None = None
+
+    @property
+    def pvalue(self) -> float:
+        return math.nan if self.reason else weighted_tail(np.array(self.weights), self.statistic)
+
+    def critical_value(self, alpha: float = 0.05) -> float:
+        alpha = check.significance(alpha)
+        return math.nan if self.reason else weighted_critical_value(np.array(self.weights), alpha)
+
+    def __repr__(self) -> str:
+        if self.reason:
+            return f"{self.name} of {self.null}: does not apply, since {self.reason}"
+        return f"{self.name} of {self.null}: weighted chi2 = {self.statistic:.4f}, p = {self.pvalue:.4g}"
 
 
 def quadratic_form(vector: Floats, covariance: Floats) -> float | None:

@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from tiltcore.numerics.integration import IntegrationRule, MonteCarlo, Quadrature, Sobol
+from tiltcore.numerics.integration import ExactSum, IntegrationRule, MonteCarlo, Quadrature, Sobol
 from tiltcore.reporting.hypotheses import ChiSquareTest
 from tiltcore.runtime import archive
 from tiltcore.runtime.archive import Location
 
-_RULES: dict[str, type[IntegrationRule]] = {"Quadrature": Quadrature, "Sobol": Sobol, "MonteCarlo": MonteCarlo}
+_RULES: dict[str, type[IntegrationRule]] = {rule.__name__: rule for rule in (Quadrature, Sobol, MonteCarlo, ExactSum)}
 
 
 class Saveable:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tiltcore import _checks as check
 from tiltcore._errors import IntegrationWarning
-from tiltcore.numerics.integration import MAX_ORDER, Quadrature, choose_rule
+from tiltcore.numerics.integration import MAX_ORDER, MonteCarlo, Quadrature, Sobol
 from tiltcore.tilting.evaluator import Evaluation, Evaluator
 
 # A log-likelihood this far out shifts a likelihood-ratio statistic in its second decimal.
@@ -14,6 +15,9 @@ _TOLERABLE = 0.01
 # A change in the scores counts a fifth as much, so 5% is tolerable.
 _SCORE_WEIGHT = 0.2
 _QUADRATURE_AIM = 1e-7
+# Quadrature converges more slowly along a shock that passes through a quantile function.
+_QUANTILE_AIM = 1e-4
+FEW_DRAWS = 20
 _MAX_AUTOMATIC_NODES = 1 << 16
 
 
@@ -37,39 +41,47 @@ class Error(NamedTuple):
 
 def integration_error(evaluator: Evaluator, result: Evaluation) -> Error:
     """Infinite if the finer rule finds no tilt that holds."""
+    if evaluator.interpolation is not None:
+        evaluator = evaluator.exact()
+        if not (result := _repeat(evaluator, result)).valid:
+            return Error(math.inf)
     return _compare(_repeat(evaluator.finer(), result), result)
 
 
 def refine(evaluator: Evaluator, result: Evaluation) -> tuple[Evaluator, Error]:
     """A rule that is accurate at that point, or failing that the best one found, and its error."""
+    if evaluator.interpolation is not None:
+        exact = evaluator.exact()
+        best, error = refine(exact, _repeat(exact, result))
+        return evaluator if best is exact else evaluator.with_rule(best.rule), error
     best, error = _climb(evaluator, result)
     if error.tolerable or math.isinf(error.size) or not isinstance(best.rule, Quadrature):
         return best, error
     # Quadrature does not settle on a kink, a jump or a sharp bend.
-    problem = evaluator.problem
-    sobol = Evaluator(problem, choose_rule(None, problem.dimension, smooth=False), evaluator.threads)
+    sobol = evaluator.with_rule(evaluator.problem.conditions.rule(smooth=False))
     start = _repeat(sobol, result)
     other, other_error = _climb(sobol, start) if start.valid else (best, error)
     return (other, other_error) if other_error.size < error.size else (best, error)
 
 
 def _climb(evaluator: Evaluator, result: Evaluation) -> tuple[Evaluator, Error]:
-    aim = _QUADRATURE_AIM if isinstance(evaluator.rule, Quadrature) else _TOLERABLE
+    aim = _QUANTILE_AIM if evaluator.problem.base.family.extra_shocks else _QUADRATURE_AIM
+    aim = aim if isinstance(evaluator.rule, Quadrature) else _TOLERABLE
     rungs: list[tuple[Evaluator, Error]] = []
     while True:
         finer = evaluator.finer()
-        check = _repeat(finer, result)
-        rungs.append((evaluator, _compare(check, result)))
+        repeated = _repeat(finer, result)
+        rungs.append((evaluator, _compare(repeated, result)))
         sizes = [error.size for _, error in rungs]
         if sizes[-1] <= aim:
             return rungs[-1]
         affordable = finer.grid.count <= _MAX_AUTOMATIC_NODES and getattr(finer.rule, "order", 0) <= MAX_ORDER
         # A wide tilt comes off the edge as the rule grows, and one that does not exist stays there.
-        if not check.valid or not affordable or sizes[-3:] == [math.inf] * 3:
+        if not repeated.valid or not affordable or sizes[-3:] == [math.inf] * 3:
             # Two rules may agree by luck, so every later disagreement counts against the best.
             best = sizes.index(min(sizes))
             return rungs[best][0], max((error for _, error in rungs[best:]), key=lambda error: error.size)
-        evaluator, result = finer, check
+        evaluator, result = finer, repeated
 
 
 def integration_warning(evaluator: Evaluator, error: Error, where: str) -> IntegrationWarning:
@@ -85,16 +97,25 @@ def integration_warning(evaluator: Evaluator, error: Error, where: str) -> Integ
     )
 
 
+def few_draws(evaluator: Evaluator, result: Evaluation) -> list[IntegrationWarning]:
+    assert result.tilts is not None
+    few = result.tilts.ess < FEW_DRAWS
+    if not isinstance(evaluator.rule, Sobol | MonteCarlo) or not few.any():
+        return []
+    rows = check.listing(evaluator.problem.sample.index[few])
+    return [IntegrationWarning(f"The tilt rests on fewer than {FEW_DRAWS} draws at {rows}. Use more draws.")]
+
+
 def _repeat(evaluator: Evaluator, result: Evaluation) -> Evaluation:
     return evaluator.evaluate(result.values, result.base, result.keep, audited=True)
 
 
-def _compare(check: Evaluation, result: Evaluation) -> Error:
+def _compare(repeated: Evaluation, result: Evaluation) -> Error:
     # On a tilt that does not exist, finer rules agree ever better, on the likelihood of the base itself.
-    if not check.valid or check.rests_on_edge:
+    if not repeated.valid or repeated.rests_on_edge:
         return Error(math.inf)
     if result.keep is None:
-        return Error(abs(check.loglike - result.loglike))
-    coarse, fine = result.structural_scores(), check.structural_scores()
+        return Error(abs(repeated.loglike - result.loglike))
+    coarse, fine = result.structural_scores(), repeated.structural_scores()
     changes = np.linalg.norm(fine - coarse, axis=0) / np.maximum(np.linalg.norm(fine, axis=0), 1e-300)
-    return Error(abs(check.loglike - result.loglike), float(changes.max(initial=0.0)))
+    return Error(abs(repeated.loglike - result.loglike), float(changes.max(initial=0.0)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +17,7 @@ from tiltcore.model.frame import Frame
 from tiltcore.model.model import Model, require_estimable
 from tiltcore.model.sample import Missing
 from tiltcore.numerics.covariance import CovarianceChoice, LongRun, needs_calendar
-from tiltcore.numerics.integration import IntegrationRule, Quadrature, choose_rule
+from tiltcore.numerics.integration import IntegrationRule
 from tiltcore.numerics.optimize import Minimum
 from tiltcore.reporting.fit import announce, on_bound, search_trouble
 from tiltcore.reporting.hausman import Influence
@@ -25,12 +26,12 @@ from tiltcore.runtime.threads import serial_blas
 from tiltcore.tilting import audit
 from tiltcore.tilting.evaluator import Evaluation, Evaluator
 from tiltcore.tilting.fit import TiltedFit
+from tiltcore.tilting.optimum import Optimum
 from tiltcore.tilting.problem import TiltingProblem
+from tiltcore.tilting.rows import Tilts
 from tiltcore.tilting.search import DRIFT_WARNING, Search
 from tiltcore.tilting.target import TiltedTarget
 
-_METHODS = {"two_step": "two-step", "joint": "joint"}
-_FEW_DRAWS = 20
 _MAX_REFINEMENTS = 3
 MAX_JOINT_PARAMETERS = 300
 
@@ -43,6 +44,7 @@ def tilt(
     *,
     method: Literal["two_step", "joint"] = "two_step",
     integration: IntegrationRule | None = None,
+    interpolation: float | None = None,
     kl_penalty: float = 0.0,
     cov: CovarianceChoice = None,
     missing: Missing = "raise",
@@ -60,10 +62,14 @@ def tilt(
         A statistical model, such as `VAR`, of the variables at the latest date in the equations.
     method
         "two_step" fits the base alone first. "joint" maximises over its parameters too, as the paper
-        does; they are barely identified, so it warns if they drift.
+        does; they are barely identified, so it warns if they drift. Parameters that the base shares with
+        the model need "joint".
     integration
         `Quadrature`, `Sobol` or `MonteCarlo`. By default a rule is chosen, and refined until it is
         accurate at the estimate. Any rule is checked there against a finer one.
+    interpolation
+        For long samples with few state variables: interpolate the multipliers over a grid of states,
+        adding at most about this error, such as 1e-3, to the log-likelihood. It is checked at every point.
     kl_penalty
         Subtracts this multiple of the summed KL divergence from the objective. With 1, joint
         estimation keeps the base near the data.
@@ -74,101 +80,143 @@ def tilt(
     threads
         By default, as many as this job was given. The result does not depend on it.
     """
-    joint = check.one_of("method", method, _METHODS) == "joint"
+    joint = check.one_of("method", method, ("two_step", "joint")) == "joint"
     penalty = check.finite_number("kl_penalty", kl_penalty, least=0)
     frame = Frame(data)
     problem = TiltingProblem(model, frame, base, missing, needs_calendar(cov))
-    require_estimable(model)
+    require_estimable(model, problem.base.shared)
+    if len(problem.free_shared) and not joint:
+        names = check.quoted(problem.parameters.free_names[k] for k in problem.free_shared[:, 0])
+        raise InputError(f'The base shares {names} with the model, so it cannot be fitted first. Use method="joint".')
     problem.require_order()
     long_run = LongRun.bind(cov, frame, problem.sample, center=True)
     _require_enough_rows(problem, joint, long_run)
-    evaluator = Evaluator(problem, choose_rule(integration, problem.dimension, problem.smooth), threads)
-    return fit_from(evaluator, long_run, method, penalty, problem.parameters.start, automatic=integration is None)
+    evaluator = Evaluator(problem, problem.conditions.rule(integration), threads, read_interpolation(interpolation))
+    return Estimator(joint, penalty, automatic=integration is None).fit(evaluator, long_run, problem.parameters.start)
 
 
-def _refit(
-    evaluator: Evaluator, long_run: LongRun, method: str, penalty: float, start: Floats, rows: Indices, runs: Indices
-) -> TiltedFit:
-    resampled = Evaluator(evaluator.problem.resampled(rows), evaluator.rule, evaluator.threads)
-    return fit_from(resampled, long_run.resampled(runs), method, penalty, start, automatic=False)
+def read_interpolation(tolerance: float | None) -> float | None:
+    if tolerance is not None and (
+        isinstance(tolerance, bool) or not 0 < check.finite_number("interpolation", tolerance) <= 1
+    ):
+        raise InputError(f"interpolation is a tolerance on the log-likelihood, up to 1, as in 1e-3; not {tolerance!r}.")
+    return tolerance
 
 
-def fit_from(
-    evaluator: Evaluator, long_run: LongRun, method: str, penalty: float, start: Floats, automatic: bool
-) -> TiltedFit:
-    problem, joint = evaluator.problem, method == "joint"
-    search, found, result, error = _maximize(Search(evaluator, False, penalty), start, automatic)
-    if joint:
-        # From poor structural values the base would run off to meet them.
-        start = np.append(found.x, problem.base.estimate)
-        search, found, result, error = _maximize(Search(search.evaluator, True, penalty), start, automatic)
-    covariance, influence, tuned = np.empty((0, 0)), np.empty((0, len(problem.sample))), long_run
-    if search.k:
-        found, influence = search.influence(found)
-        covariance, tuned = _sandwich(influence, long_run)
-    assert result.tilts is not None
-    assert result.by_row is not None
-    rule, tilts, at_bound = search.evaluator.rule, result.tilts, on_bound(found, problem.parameters)
-    drift, drifter = search.drift(found.x)
+@dataclass(frozen=True)
+class Estimator:
+    joint: bool
+    penalty: float = 0.0
+    automatic: bool = False  # whether the integration rule may be refined
 
-    trouble: list[TiltcoreWarning] = [_drift_warning(drift, drifter, tilts.kl.mean())] if drift > DRIFT_WARNING else []
-    trouble += [*search_trouble(found.failure, at_bound), *tuned.doubts(len(problem.sample), search.k)]
-    if not error.tolerable:
-        trouble.append(audit.integration_warning(search.evaluator, error, "the estimate"))
-    if not isinstance(rule, Quadrature) and tilts.ess.min() < _FEW_DRAWS:
-        rows = check.listing(problem.sample.index[tilts.ess < _FEW_DRAWS])
-        trouble.append(
-            IntegrationWarning(f"The tilt rests on fewer than {_FEW_DRAWS} draws at {rows}. Use more draws.")
+    def fit(self, evaluator: Evaluator, long_run: LongRun, start: Floats) -> TiltedFit:
+        problem = evaluator.problem
+        search, found, result, error = _maximize(Search(evaluator, False, self.penalty), start, self.automatic)
+        if self.joint and problem.base.names:
+            # From poor structural values the base would run off to meet them.
+            search, start = Search(search.evaluator, True, self.penalty), np.append(found.x, problem.base.estimate)
+            search, found, result, error = _maximize(search, start, self.automatic)
+        evaluator, k, (found, uncertainty) = search.evaluator, search.k, search.uncertainty(found)
+        result, missed = _without_interpolation(evaluator, result)
+        assert result.tilts is not None
+        assert result.by_row is not None
+        covariance, tuned = _sandwich(uncertainty.influence, k, long_run)
+        alone = problem.base.refitted(result.base.values) if len(problem.free_shared) else problem.base
+        at_bound, (drift, drifter) = on_bound(found, problem.parameters), search.drift(found.x, alone)
+        converged, tilts = found.converged and math.isfinite(error.size), result.tilts
+
+        trouble: list[TiltcoreWarning] = []
+        if drift > DRIFT_WARNING:
+            trouble.append(_drift_warning(drift, drifter, tilts.kl.mean(), sharing=alone is not problem.base))
+        trouble += [*search_trouble(found.failure, at_bound), *tuned.doubts(len(problem.sample), k), *alone.doubts()]
+        if not error.tolerable:
+            trouble.append(audit.integration_warning(evaluator, error, "the estimate"))
+        trouble += audit.few_draws(evaluator, result)
+        if missed > (evaluator.interpolation or 0.0):
+            trouble.append(IntegrationWarning(f"Interpolation is out by {missed:.3g} at the estimate. Leave it out."))
+
+        errors = f"sandwich{' with the first step' * (not self.joint and bool(alone.names))}; {tuned.describe()}"
+        facts = (
+            *_statement(problem),
+            ("Log-likelihood", f"{result.loglike:.4f} (base alone {alone.member.state.logpdf.sum():.4f})"),
+            *([("KL penalty", f"{self.penalty:g}")] if self.penalty else []),
+            ("Standard errors", errors if k else "none"),
+            ("Converged", "yes" if converged else "NO"),
+        )
+        diagnostics = (
+            *_accuracy(evaluator, tilts, error, found.point.detail.tilts.layout.degree, missed),
+            *([("Base drift", f"{drift:.3g} standard errors, in {drifter}")] if search.joint else []),
+        )
+        target = TiltedTarget(evaluator, np.arange(len(found.x) - k), found.x, self.penalty)
+        # Only the unpenalised joint likelihood is a true one; the others leave out or distort the base's part.
+        target.estimate, target.sandwich = found.x, None if self.joint and not self.penalty else covariance[:k, :k]
+        names, estimate = problem.parameters.free_names, found.x[:k]
+        return TiltedFit(
+            _title=f"Tilted likelihood, {'joint' if self.joint else 'two-step'}",
+            _estimates=Estimates.of(problem.parameters, estimate, covariance[:k, :k]),
+            _facts=facts,
+            _diagnostics=diagnostics,
+            _figures=(("Log-likelihood", f"{result.loglike:.3f}"),),
+            _influence=Influence(names, estimate, uncertainty.influence[:k], problem.sample, long_run),
+            _refit=functools.partial(replace(self, automatic=False)._refit, evaluator, long_run, estimate),
+            _target=target,
+            _optimum=Optimum(
+                search, found.x, result, covariance, uncertainty.inverse_hessian, long_run, alone, self.automatic
+            ),
+            warnings=announce(trouble),
+            nobs=len(problem.sample),
+            converged=converged,
+            at_bound=at_bound,
+            llf=result.loglike,
+            integration=evaluator.rule,
+            integration_error=error.loglike,
+            interpolation_error=missed,
+            base_drift=drift,
         )
 
-    errors = f"sandwich{'' if joint else ' with the first step'}; {tuned.describe()}" if search.k else "none"
-    converged = found.converged and math.isfinite(error.size)
-    facts = (
-        *(("Equation", text) for text in problem.model.equations),
-        ("Base", problem.base.description),
-        *([("Taken as known", check.listing(problem.given, 12))] if problem.given else []),
-        *problem.sample.describe(),
-        ("Log-likelihood", f"{result.loglike:.4f} (base alone {problem.fitted_base.logpdf.sum():.4f})"),
-        *([("KL penalty", f"{penalty:g}")] if penalty else []),
-        ("Standard errors", errors),
-        ("Converged", "yes" if converged else "NO"),
-    )
-    worst = problem.sample.label(tilts.kl.argmax())
-    nodes = f"median {np.median(tilts.ess):.1f}, fewest {tilts.ess.min():.1f}, of {search.evaluator.grid.count:,}"
-    diagnostics = (
+    def _refit(self, evaluator: Evaluator, long_run: LongRun, start: Floats, rows: Indices, runs: Indices) -> TiltedFit:
+        problem = evaluator.problem.resampled(rows)
+        resampled = Evaluator(problem, evaluator.rule, evaluator.threads, evaluator.interpolation)
+        return self.fit(resampled, long_run.resampled(runs), start)
+
+
+def _without_interpolation(evaluator: Evaluator, result: Evaluation) -> tuple[Evaluation, float]:
+    """The same point with every state projected, and the summed size of each row's change."""
+    if evaluator.interpolation is None:
+        return result, 0.0
+    exact = evaluator.exact()
+    repeated = exact.require(exact.evaluate(result.values, result.base, result.keep), "the estimate")
+    return repeated, float(np.abs(np.subtract(repeated.by_row, result.by_row)).sum())  # type: ignore[arg-type]
+
+
+def _statement(problem: TiltingProblem) -> list[tuple[str, str]]:
+    base, lines = problem.base, [("Equation", text) for text in problem.model.equations]
+    optional = {
+        "Base restrictions": base.equalities.describe(),
+        "Shared with the base": check.listing(base.shared, 12),
+        "Taken as known": check.listing(problem.conditions.given, 12),
+    }
+    lines += [("Base", base.family.description), *((label, text) for label, text in optional.items() if text)]
+    return lines + problem.sample.describe()
+
+
+def _accuracy(
+    evaluator: Evaluator, tilts: Tilts, error: audit.Error, degree: int, missed: float
+) -> list[tuple[str, str]]:
+    worst = evaluator.problem.sample.label(tilts.kl.argmax())
+    rule = f"{evaluator.rule}{', recentred' * bool(evaluator.problem.base.family.shocks)}; error {error.loglike:.2g}"
+    lines = [
         ("KL divergence", f"mean {tilts.kl.mean():.4g}, largest {tilts.kl.max():.4g} at {worst}"),
-        ("Effective nodes", nodes),
-        ("Integration", f"{rule}, recentred; error {error.loglike:.2g}"),
-        *([("Base drift", f"{drift:.3g} standard errors, in {drifter}")] if joint else []),
-    )
-    target = TiltedTarget(search.evaluator, np.arange(len(found.x) - search.k), found.x, penalty)
-    # Only the unpenalised joint likelihood is a true one; the others leave out or distort the base's part.
-    target.estimate, target.sandwich = found.x, None if joint and not penalty else covariance
-    return TiltedFit(
-        _title=f"Tilted likelihood, {_METHODS[method]}",
-        _estimates=Estimates.of(problem.parameters, found.x[: search.k], covariance),
-        _facts=facts,
-        _diagnostics=diagnostics,
-        _figures=(("Log-likelihood", f"{result.loglike:.3f}"),),
-        _influence=Influence(problem.parameters.free_names, found.x[: search.k], influence, problem.sample, long_run),
-        _refit=functools.partial(_refit, search.evaluator, long_run, method, penalty, found.x[: search.k]),
-        _target=target,
-        _problem=problem,
-        _base_values=found.x[search.k :] if joint else problem.base.estimate,
-        _centres=tilts.centres,
-        _multipliers=tilts.multipliers,
-        _kl=tilts.kl,
-        _ess=tilts.ess,
-        _llf_obs=result.by_row,
-        warnings=announce(trouble),
-        nobs=len(problem.sample),
-        converged=converged,
-        at_bound=at_bound,
-        llf=result.loglike,
-        integration=rule,
-        integration_error=error.loglike,
-        base_drift=drift,
-    )
+        (
+            "Effective nodes",
+            f"median {np.median(tilts.ess):.1f}, fewest {tilts.ess.min():.1f}, of {evaluator.grid.count:,}",
+        ),
+        ("Integration", rule),
+    ]
+    if evaluator.interpolation is not None:
+        unused = "not used at the estimate, where it is inaccurate or saves nothing"
+        lines.append(("Interpolation", f"degree {degree}; error {missed:.2g}" if degree else unused))
+    return lines
 
 
 def _require_enough_rows(problem: TiltingProblem, joint: bool, long_run: LongRun) -> None:
@@ -185,7 +233,8 @@ def _maximize(search: Search, x: Floats, automatic: bool) -> tuple[Search, Minim
     """The maximum, audited. An automatic rule is refined there, and the search resumed, until it holds."""
     for attempt in range(_MAX_REFINEMENTS + 1):
         start = search.evaluate(x)
-        assert start is not None
+        if start is None:
+            raise InputError("The base is not admissible at the start values of the parameters that it shares.")
         first = search.point(search.evaluator.require(start, "the start values"))
         if first is None:
             raise InputError("The scores overflow at the start values. Start nearer to values that fit the data.")
@@ -202,17 +251,35 @@ def _maximize(search: Search, x: Floats, automatic: bool) -> tuple[Search, Minim
     return search, found, result, error
 
 
-def _sandwich(influence: Floats, long_run: LongRun) -> tuple[Floats, LongRun]:
-    if not np.isfinite(influence).all():
-        return np.full((len(influence),) * 2, np.nan), LongRun()
+def _sandwich(influence: Floats, k: int, long_run: LongRun) -> tuple[Floats, LongRun]:
+    """The covariance of all the estimates. The first k, if there are any, choose the bandwidth for all."""
+    covariance, sizes = np.full((len(influence),) * 2, np.nan), np.linalg.norm(influence, axis=1)
+    if not np.isfinite(sizes[:k]).all():
+        return covariance, LongRun()
+    known = np.isfinite(sizes)
+    covariance[np.ix_(known, known)] = 0.0
+    moving = known & (sizes > 0)
+    leading = moving & (np.arange(len(sizes)) < (k or len(sizes)))
+    if not leading.any():
+        return covariance, LongRun()
     # In standard units, so that an automatic bandwidth does not depend on those of the parameters.
-    long_run = long_run.tuned(influence, np.diag(1 / np.linalg.norm(influence, axis=1)))
-    return influence.shape[1] * long_run.matrix(influence), long_run
+    tuned = long_run.tuned(influence[leading], np.diag(1 / sizes[leading]))
+    rows, whole = influence.shape[1], tuned.matrix(influence[moving]) if tuned.filter is None else None
+    if whole is None:
+        # The prewhitening filter is of the leading rows alone, so the rest take only their correlations from it.
+        plain = replace(tuned, filter=None).matrix(influence[moving])
+        whole, count = plain.copy(), leading.sum()
+        own = tuned.matrix(influence[leading])
+        regression = np.linalg.solve(plain[:count, :count], plain[:count])
+        whole += regression.T @ (own - plain[:count, :count]) @ regression
+    covariance[np.ix_(moving, moving)] = rows * whole
+    return covariance, tuned
 
 
-def _drift_warning(drift: float, name: str, mean_kl: float) -> DriftWarning:
+def _drift_warning(drift: float, name: str, mean_kl: float, sharing: bool) -> DriftWarning:
+    remedy = "Use kl_penalty=1." if sharing else 'Use method="two_step", or kl_penalty=1.'
     return DriftWarning(
         f"The base drifted: {name} is {drift:.1f} standard errors from its own estimate, and the mean KL is "
         f"{mean_kl:.3g}. The tilt undoes such moves, so the data barely pin the base down and this optimum may be "
-        'spurious. Use method="two_step", or kl_penalty=1.'
+        f"spurious. {remedy}"
     )

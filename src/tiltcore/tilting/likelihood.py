@@ -9,18 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tiltcore import _checks as check
-from tiltcore._errors import InputError, TiltcoreError, collecting_warnings, warn
+from tiltcore._errors import TiltcoreError, collecting_warnings, warn
 from tiltcore.densities.interface import Density
 from tiltcore.model.frame import Frame
-from tiltcore.model.model import Model, named_values, require_differentiable, require_estimable
+from tiltcore.model.model import Model, require_differentiable, require_estimable
 from tiltcore.model.sample import Missing
 from tiltcore.numerics.covariance import LongRun
-from tiltcore.numerics.integration import IntegrationRule, choose_rule
+from tiltcore.numerics.integration import IntegrationRule
 from tiltcore.runtime.threads import serial_blas
 from tiltcore.sampling.targets import Target
 from tiltcore.tilting import audit
-from tiltcore.tilting.estimate import fit_from
+from tiltcore.tilting.estimate import Estimator, read_interpolation
 from tiltcore.tilting.evaluator import Evaluation, Evaluator
 from tiltcore.tilting.problem import TiltingProblem
 from tiltcore.tilting.target import TiltedTarget
@@ -35,7 +34,7 @@ class TiltedLikelihood:
 
     Parameters
     ----------
-    model, data, base, missing, threads
+    model, data, base, interpolation, missing, threads
         As for `tilt`.
     integration
         A rule. By default one is chosen, and refined until it is accurate at the model's start values.
@@ -49,16 +48,16 @@ class TiltedLikelihood:
         base: Density,
         *,
         integration: IntegrationRule | None = None,
+        interpolation: float | None = None,
         missing: Missing = "raise",
         threads: int | None = None,
     ) -> None:
         self._problem = problem = TiltingProblem(model, Frame(data), base, missing)
-        self._evaluator = Evaluator(problem, choose_rule(integration, problem.dimension, problem.smooth), threads)
-        self._positions = {name: k for k, name in enumerate((*problem.parameters.names, *problem.base.names))}
-        self._defaults = np.concatenate([problem.parameters.values, problem.base.estimate])
+        rule = problem.conditions.rule(integration)
+        self._evaluator = Evaluator(problem, rule, threads, read_interpolation(interpolation))
         self._score_index = pd.Index([*problem.parameters.free_names, *problem.base.names])
         self._differentiable = False
-        start = self._evaluator.evaluate(problem.parameters.values, problem.fitted_base)
+        start = self._evaluator.evaluate(problem.parameters.values, problem.base.member)
         problem.residuals.require_finite(start.values, problem.sample, start.observed, "the start values")
         if integration is None and start.valid:
             self._evaluator, error = audit.refine(self._evaluator, start)
@@ -72,7 +71,7 @@ class TiltedLikelihood:
     @property
     def base_params(self) -> pd.Series[float]:
         """The quasi-maximum-likelihood values of the base's parameters."""
-        return pd.Series(self._problem.base.estimate, index=list(self._problem.base.names), copy=True)
+        return pd.Series(self._problem.base.member.values, index=list(self._problem.base.family.names), copy=True)
 
     @property
     def integration(self) -> IntegrationRule:
@@ -83,45 +82,37 @@ class TiltedLikelihood:
         return self._evaluate(params, None).loglike
 
     def loglike_and_score(self, params: Mapping[str, float] | None = None) -> tuple[float, pd.Series[float]]:
-        """The log-likelihood, and its gradient in the free structural parameters and then the base's."""
+        """The log-likelihood, and its gradient in the free structural parameters and then the base's own."""
         if not self._differentiable:
             require_differentiable(self._problem.model)
             self._differentiable = True
         result = self._evaluate(params, 1.0)
-        score = np.concatenate([np.add.reduce(result.structural_scores()), result.base_scores(by_row=False)])
-        return result.loglike, pd.Series(score, index=self._score_index.view(), copy=False)
+        return result.loglike, pd.Series(result.gradient(), index=self._score_index.view(), copy=False)
 
     def integration_error(self, params: Mapping[str, float] | None = None) -> float:
         """How far the log-likelihood moves under a finer rule; infinite if the tilt may not exist."""
         return audit.integration_error(self._evaluator, self._evaluate(params, None, quiet=True)).loglike
 
     def _as_target(self, mentioned: Sequence[str]) -> Target:
-        """The base's parameters are sampled only if they are mentioned."""
-        problem = self._problem
-        sampled = np.flatnonzero([name in mentioned for name in problem.base.names])
+        """The base's parameters are sampled only if they are mentioned, or if it shares others with the model."""
+        problem, sharing = self._problem, len(self._problem.free_shared) > 0
+        sampled = np.flatnonzero([sharing or name in mentioned for name in problem.base.names])
         target = TiltedTarget(
             self._evaluator, sampled, np.append(problem.parameters.start, problem.base.estimate[sampled])
         )
-        if len(sampled) == 0:
+        if len(sampled) == 0 and not sharing:
             # With the base held, intervals need the sandwich of the two-step fit.
             target.sandwich = np.full((len(target.names),) * 2, np.nan)
             with contextlib.suppress(TiltcoreError), collecting_warnings():
                 require_estimable(problem.model)
-                fit = fit_from(self._evaluator, LongRun(), "two_step", 0.0, target.start, automatic=False)
+                fit = Estimator(joint=False).fit(self._evaluator, LongRun(), target.start)
                 if fit.converged:
                     target.estimate, target.sandwich = fit._target.estimate, fit._target.sandwich
         return target
 
     def _evaluate(self, params: Mapping[str, float] | None, keep: float | None, quiet: bool = False) -> Evaluation:
-        problem, values, moved = self._problem, self._defaults.copy(), False
-        split = len(problem.parameters.names)
-        for name, value in named_values("params", {} if params is None else params).items():
-            position = self._positions[check.one_of("parameter", name, self._positions)]
-            values[position], moved = value, moved or position >= split
-        base = problem.base.at(values[split:]) if moved else problem.fitted_base
-        if base is None:
-            raise InputError("The base's parameters are not admissible: its covariance must be positive definite.")
-        result = self._evaluator.evaluate(values[:split], base, keep, audited=True)
+        values, base = self._problem.point(params, self._problem.parameters.values, None)
+        result = self._evaluator.evaluate(values, base, keep, audited=True)
         if self._evaluator.require(result, "these parameter values").rests_on_edge and not quiet:
             warn(audit.integration_warning(self._evaluator, audit.Error(np.inf), "these parameter values"))
         return result

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,45 +11,96 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError
 from tiltcore._types import Floats, Indices
-from tiltcore.densities.interface import Density, DensityState
-from tiltcore.model import syntax
-from tiltcore.model.compiler import compile_program, padded, run_along
+from tiltcore.densities.fitting import FittedDensity, Member
+from tiltcore.densities.interface import Density, Family
 from tiltcore.model.frame import Frame
-from tiltcore.model.model import Model
-from tiltcore.model.residuals import Residuals, residuals_of
+from tiltcore.model.model import Model, named_values
+from tiltcore.model.residuals import residuals_of
 from tiltcore.model.sample import Sample, align
-from tiltcore.model.syntax import Call, Column
-
-_KINKS = ("abs", "min", "max", *syntax.COMPARISONS)
+from tiltcore.model.syntax import Column
+from tiltcore.tilting.conditions import Conditions, date_of_draws
 
 
 class TiltingProblem:
+    """A point is the `values` of all the model's parameters, and those of the base that are its `own` and free."""
+
     def __init__(self, model: Model, frame: Frame, base: Density, missing: str, in_time: bool = False) -> None:
+        if isinstance(base, type) and issubclass(base, Density):
+            raise InputError(f"base must be an instance, as in {base.__name__}(...), and not the class.")
         check.instance("base", base, Density, 'a density such as VAR(["c", "R"])')  # type: ignore[type-abstract]
-        self.model, self.residuals = model, residuals_of(model, frame)
-        self.parameters = self.residuals.parameters
-        date = _date_of_draws(self.residuals, base)
-        drawn = [name for name in base.variables if Column(name, date) in self.residuals.columns]
-        frame.refuse_ambiguous(base._exogenous(0))
-        self._density = (base, date, drawn)
-        self._place(align(frame, (*self.residuals.columns, *base._columns(date)), missing, in_time=in_time))
+        self.density, self._missing, self._in_time = copy.copy(base), missing, in_time
+        sample, drawn = self._state(model, frame)
+        family = base._family(sample, self.date, drawn)
+        shared = {name: value for name, value in model.params.items() if name in family.names}
+        self._refuse_clashes(family, () if not family.shareable else tuple(shared))
+        self._place(FittedDensity(family, sample, base._restrictions, shared))
 
     def resampled(self, rows: Indices) -> TiltingProblem:
         other = copy.copy(self)
-        other._place(self.sample.take(rows))
+        other._place(self.base.resampled(self.sample.take(rows), rows))
         return other
 
-    def _place(self, sample: Sample) -> None:
-        base, date, drawn = self._density
-        self.sample, self.base = sample, base._fit(sample, date, drawn)
-        self.node_map = self.base.node_map
-        if shared := set(self.base.names) & set(self.parameters.names):
-            raise InputError(f"{check.quoted(sorted(shared))} also names a parameter of the base. Rename it.")
-        self.given = tuple(column for column in self.residuals.columns if column not in self.node_map.outcomes)
-        self.observed = self.residuals.prepare(self.sample.columns)
-        state = self.base.at(self.base.estimate)
-        assert state is not None
-        self.fitted_base: DensityState = state
+    def restated(self, model: Model, frame: Frame) -> TiltingProblem:
+        """Another model or other data, with the base as it was fitted here."""
+        other = copy.copy(self)
+        sample, drawn = other._state(model, frame)
+        if other.date != self.date:
+            name = drawn[0]
+            raise InputError(
+                f"The fit draws {Column(name, self.date)}, and this model {Column(name, other.date)}. "
+                "Shift its equations to the same date."
+            )
+        other._refuse_clashes(self.base.family, self.base.shared)
+        other._place(self.base.moved(self.base.family.drawing(drawn), sample))
+        return other
+
+    def drawing(self, names: Sequence[str]) -> TiltingProblem:
+        """The same problem, with nodes for those variables of the base too."""
+        if set(names) <= {column.name for column in self.base.family.drawn}:
+            return self
+        other = copy.copy(self)
+        other._place(self.base.moved(self.base.family.drawing(names), self.sample))
+        return other
+
+    def base_at(self, values: Floats, own: Floats | None = None) -> Member | None:
+        """The base at that point, or None if it is not admissible. By default its own parameters are as fitted."""
+        if own is None and not len(self._shared):
+            return self.base.member
+        shared = self.base.member.values[self.base.chart.coordinates[len(self.base.names) :]]
+        shared[self._shared[:, 1]] = values[self._shared[:, 0]]
+        return self.base.at(self.base.estimate if own is None else own, shared)
+
+    def point(self, params: Mapping[str, float] | None, values: Floats, own: Floats | None) -> tuple[Floats, Member]:
+        """The model's values and the base, after changing those of a point by name."""
+        values, implied = values.copy(), {}
+        for name, value in named_values("params", {} if params is None else params).items():
+            if name in self._positions:
+                values[self._positions[name]] = value
+            elif name in self.base.names:
+                own = (self.base.estimate if own is None else own).copy()
+                own[self.base.names.index(name)] = value
+            else:
+                implied[check.one_of("parameter", name, (*self._positions, *self.base.family.names))] = value
+        if (base := self.base_at(values, own)) is None:
+            raise InputError(
+                "The base's parameters are not admissible: its covariance must be positive definite, its "
+                "probabilities positive, and each parameter within its bounds."
+            )
+        for name, value in implied.items():
+            if not np.isclose(held := base.values[self.base.family.names.index(name)], value, rtol=1e-8, atol=0):
+                raise InputError(f"{name!r} is not free: the base's restrictions make it {held:.8g}, not {value:.8g}.")
+        return values, base
+
+    def require_order(self) -> None:
+        """With nothing to condition on, each equation is a single moment."""
+        varies = np.ptp(self.base.member.state.row_values, axis=0).any() or self.conditions.given
+        needy = [name for name in self.parameters.free_names if name not in self.base.shared]
+        if not varies and self.residuals.count < len(needy):
+            raise IdentificationError(
+                "Every row has the same base and nothing is conditioned on, so "
+                f"{check.counted(self.residuals.count, 'equation')} cannot identify "
+                f"{check.quoted(needy)}. Give the base lags or exog, or fix a parameter."
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "observed": None}
@@ -57,66 +109,29 @@ class TiltingProblem:
         self.__dict__.update(state)
         self.observed = self.residuals.prepare(self.sample.columns)
 
-    @property
-    def dimension(self) -> int:
-        return len(self.node_map.shocks)
+    def _state(self, model: Model, frame: Frame) -> tuple[Sample, list[str]]:
+        """Take on a model and data, and return the rows and the variables that need nodes."""
+        self.model, self.residuals, density = model, residuals_of(model, frame), self.density
+        self.parameters, self.date = self.residuals.parameters, date_of_draws(self.residuals, density)
+        self._positions = {name: k for k, name in enumerate(self.parameters.names)}
+        frame.refuse_ambiguous(density._exogenous(0))
+        columns = (*self.residuals.columns, *density._columns(self.date))
+        sample, self.frame = align(frame, columns, self._missing, in_time=self._in_time), frame.snapshot()
+        drawn = (c.name for c in density._columns(self.date) if c.name in density.variables and c.shift == self.date)
+        return sample, [name for name in drawn if Column(name, self.date) in self.residuals.columns]
 
-    @property
-    def smooth(self) -> bool:
-        """Whether the equations show no kink or jump in the drawn variables."""
-        return not self.draws_enter(_KINKS)
+    def _refuse_clashes(self, family: Family, shared: tuple[str, ...]) -> None:
+        if clashes := [name for name in self.parameters.names if name in family.names and name not in shared]:
+            raise InputError(f"{check.quoted(clashes)} also names a parameter of the base. Rename it.")
 
-    def require_order(self) -> None:
-        """With nothing to condition on, each equation is a single moment."""
-        varies = np.ptp(self.fitted_base.row_inputs, axis=0).any() or self.given
-        if not varies and self.residuals.count < len(self.parameters.free):
-            raise IdentificationError(
-                "Every row has the same base and nothing is conditioned on, so "
-                f"{check.counted(self.residuals.count, 'equation')} cannot identify "
-                f"{check.quoted(self.parameters.free_names)}. Give the base lags or exog, or fix a parameter."
-            )
-
-    def draws_enter(self, operations: tuple[str, ...]) -> bool:
-        calls = [node for node in syntax.walk(self.residuals.expressions or ()) if isinstance(node, Call)]
-        inside = syntax.columns_in(call for call in calls if call.operation in operations)
-        return any(column in self.node_map.outcomes for column in inside)
-
-    def columns_at_nodes(self, base: DensityState, rows: Indices, shocks: Floats) -> dict[Column, Floats]:
-        """The model's columns at shocks of shape (dimension, rows, nodes), flattened over rows and nodes."""
-        node_map, count = self.node_map, shocks.shape[2]
-        program = compile_program(
-            tuple(node_map.outcomes.values()),
-            scalars=node_map.scalar_inputs,
-            cells=(*node_map.shocks, *node_map.row_inputs),
-        )
-        inputs = [*shocks.reshape(len(shocks), -1), *np.repeat(base.row_inputs[rows].T, count, axis=1)]
-        outcomes = run_along(program, base.scalar_inputs, padded(inputs, len(inputs[0])), len(inputs[0]))
-        given = {column: np.repeat(self.sample.columns[column][rows], count) for column in self.given}
-        return {**dict(zip(node_map.outcomes, outcomes, strict=True)), **given}
+    def _place(self, base: FittedDensity) -> None:
+        self.base, self.sample, self.conditions = base, base.sample, Conditions(self.residuals, base.family)
+        self.observed = self.residuals.prepare(self.sample.columns)
+        self._shared = _matches(self.parameters.names, base.shared)
+        # Pairs of positions among the model's free parameters and the base's shared ones.
+        self.free_shared = _matches(self.parameters.free_names, base.shared)
 
 
-def _date_of_draws(residuals: Residuals, base: Density) -> int:
-    """The latest date at which the equations use the base's variables. All else must be known by then."""
-    dates = [column.shift for column in residuals.columns if column.name in base.variables]
-    if not dates:
-        raise InputError(f"The equations use none of the base's variables ({check.quoted(base.variables)}).")
-    date = max(dates)
-    known = base._columns(date)
-    # In a cross-section the other columns are the conditioning information, and the summary lists them.
-    unknown_from = date if any(column.shift < date for column in known) else max(date, 1)
-    for column in residuals.columns:
-        if column.shift >= unknown_from and column not in known:
-            raise InputError(
-                f"{column} is no earlier than the draws, but the base omits it. Add {column.name!r} to its "
-                "variables, or to its exog if it is known in advance."
-            )
-    for description, expression in zip(residuals.descriptions, residuals.expressions or (), strict=False):
-        if not any(
-            column.name in base.variables and column.shift == date for column in syntax.columns_in([expression])
-        ):
-            drawn = check.listing(Column(name, date) for name in base.variables)
-            raise InputError(
-                f"Equation {description} uses none of {drawn}, which the base draws, so no tilt can change it. "
-                "Shift it to that date, or add its variables to the base."
-            )
-    return date
+def _matches(names: Sequence[str], others: Sequence[str]) -> Indices:
+    pairs = [(k, others.index(name)) for k, name in enumerate(names) if name in others]
+    return np.array(pairs, dtype=np.intp).reshape(-1, 2)

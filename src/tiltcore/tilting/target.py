@@ -19,13 +19,11 @@ class TiltedTarget(Target):
 
     def __init__(self, evaluator: Evaluator, sampled: Indices, start: Floats, penalty: float = 0.0) -> None:
         self._evaluator, self._sampled, self._penalty = evaluator, sampled, penalty
-        problem, unbounded = evaluator.problem, np.full(len(sampled), np.inf)
-        self.description = f"tilted likelihood on a {problem.base.description}"
+        problem = evaluator.problem
+        self.description = f"tilted likelihood on the base: {problem.base.family.description}"
         self.names = (*problem.parameters.free_names, *(problem.base.names[k] for k in sampled))
-        self.lower, self.upper = (
-            np.append(problem.parameters.lower, -unbounded),
-            np.append(problem.parameters.upper, unbounded),
-        )
+        self.lower = np.append(problem.parameters.lower, problem.base.lower[sampled])
+        self.upper = np.append(problem.parameters.upper, problem.base.upper[sampled])
         self.start, self.is_likelihood, self.has_gradient = start, penalty == 0, is_differentiable(problem.model)
 
     def value(self, x: Floats) -> float:
@@ -35,10 +33,10 @@ class TiltedTarget(Target):
         result = self._evaluate(x, 1 - self._penalty)
         if result is None or (value := self._value(result)) == -math.inf:
             return -math.inf, x
-        gradient = np.add.reduce(result.structural_scores())
-        return value, np.append(gradient, result.base_scores(by_row=False)[self._sampled]) if len(
-            self._sampled
-        ) else gradient
+        if not len(self._sampled):
+            return value, np.add.reduce(result.structural_scores())
+        gradient, split = result.gradient(), len(x) - len(self._sampled)
+        return value, np.append(gradient[:split], gradient[split + self._sampled])
 
     def explain(self, x: Floats) -> None:
         if (result := self._evaluate(x, None)) is not None:
@@ -51,14 +49,12 @@ class TiltedTarget(Target):
 
     def _evaluate(self, x: Floats, keep: float | None) -> Evaluation | None:
         problem, split = self._evaluator.problem, len(x) - len(self._sampled)
-        base = problem.fitted_base
+        values, own = problem.parameters.complete(x[:split]), None
         if len(self._sampled):
-            values = problem.base.estimate.copy()
-            values[self._sampled] = x[split:]
-            if (moved := problem.base.at(values)) is None:
-                return None
-            base = moved
-        return self._evaluator.evaluate(problem.parameters.complete(x[:split]), base, keep, audited=True)
+            own = problem.base.estimate.copy()
+            own[self._sampled] = x[split:]
+        base = problem.base_at(values, own)
+        return None if base is None else self._evaluator.evaluate(values, base, keep, audited=True)
 
     def _value(self, result: Evaluation | None) -> float:
         if result is None or result.tilts is None or not result.valid or result.rests_on_edge:

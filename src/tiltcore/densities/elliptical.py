@@ -1,0 +1,111 @@
+"""Correlated normal or Student-t errors: their density on data, and their form at the nodes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from tiltcore._types import Floats
+from tiltcore.densities.student import Student
+from tiltcore.model import syntax
+from tiltcore.model.syntax import Expression, Input, Number, add, multiply, negate, reciprocal
+from tiltcore.numerics.rank import triangular_solve
+
+
+class Errors:
+    """The errors of each row under one covariance. Raises LinAlgError if that is not positive definite.
+
+    Its parameters are the lower triangle of the covariance, then any degrees of freedom. Its inputs are
+    the Cholesky factor for the drawn variables, then a change in the degrees of freedom.
+    """
+
+    def __init__(self, errors: Floats, parameters: Floats, drawn: Sequence[int], student: Student | None) -> None:
+        count = errors.shape[1]
+        self.errors, self._drawn, self._student = errors, drawn, student
+        self._lower, self._drawn_lower = np.tril_indices(count), np.tril_indices(len(drawn))
+        self.cov = np.empty((count, count))
+        self.cov[self._lower] = self.cov.T[self._lower] = parameters[: len(self._lower[0])]
+        root = _cholesky(self.cov)
+        inverse_root = inverse_triangle(root)
+        self.precision, self._squares = inverse_root.T @ inverse_root, np.square(errors @ inverse_root.T).sum(axis=1)
+        self._df = float(parameters[-1])
+        if student:
+            standard = student.logpdf(self._squares, count, self._df)
+        else:
+            standard = -(self._squares + count * math.log(2 * math.pi)) / 2
+        self.logpdf: Floats = standard - np.log(root.diagonal()).sum()
+        self._root = _cholesky(self.cov[np.ix_(drawn, drawn)])
+        self._inverse_root = inverse_triangle(self._root)
+        self.inputs = np.append(self._root[self._drawn_lower], [0.0] * bool(student))
+        self.constants = self._inverse_root[self._drawn_lower]
+
+    @cached_property
+    def pull(self) -> Floats:
+        """Minus the derivative of logpdf in the errors."""
+        pull: Floats = self.errors @ self.precision
+        if self._student:
+            pull *= self._student.precision(self._squares, len(self.cov), self._df)[:, None]
+        return pull
+
+    @cached_property
+    def own_scores(self) -> Floats:
+        """Each row's derivative of logpdf in the parameters."""
+        a, b = self._lower
+        products = self.pull[:, a] * (self.errors @ self.precision)[:, b]
+        scores: Floats = (products - self.precision[a, b]) * np.where(a == b, 0.5, 1.0)
+        if self._student:
+            return np.column_stack([scores, self._student.df_score(self._squares, len(self.cov), self._df)])
+        return scores
+
+    @cached_property
+    def input_jacobian(self) -> Floats:
+        """The derivative of the inputs in the parameters."""
+        embedded = np.zeros((len(self._root), len(self.cov)))
+        embedded[:, self._drawn] = self._inverse_root
+        a, b = self._lower
+        change = np.einsum("ie,je->eij", embedded[:, a], embedded[:, b] * np.where(a == b, 0.5, 1.0))
+        # dL = L tril(L^-1 dS L^-T), with the diagonal halved
+        change = np.tril(change + change.transpose(0, 2, 1)) * (1 - np.eye(len(self._root)) / 2)
+        jacobian: Floats = (self._root @ change)[:, *self._drawn_lower].T
+        if self._student:
+            jacobian = np.pad(jacobian, (0, 1))
+            jacobian[-1, -1] = 1.0
+        return jacobian
+
+    def tables(self, extra: Floats) -> Sequence[Floats]:
+        return self._student.scales(extra[0], self._df) if self._student else ()
+
+
+class ErrorTerms:
+    """`Errors` at the nodes, as expressions. `tag` keeps the inputs of several apart."""
+
+    def __init__(self, count: int, student: bool, tag: str = "") -> None:
+        self.shocks = shocks = syntax.inputs("shock", count)
+        pairs = [(a, b) for a in range(count) for b in range(a + 1)]
+        root = dict(zip(pairs, syntax.inputs(f"root{tag}", len(pairs)), strict=True))
+        inverse = dict(zip(pairs, syntax.inputs(f"inverse{tag}", len(pairs)), strict=True))
+        self.inputs, self.constants = tuple(root.values()), tuple(inverse.values())
+        self.tables: tuple[Input, ...] = ()
+        self.errors = [add(*(multiply(root[a, b], shocks[b]) for b in range(a + 1))) for a in range(count)]
+        self.pulls = [add(*(multiply(inverse[b, a], shocks[b]) for b in range(a, count))) for a in range(count)]
+        self.scores: list[Expression] = [
+            add(multiply(self.pulls[a], shocks[b]), *[negate(inverse[a, a])] * (a == b)) for a, b in pairs
+        ]
+        if student:
+            change, self.tables = Input("df"), syntax.inputs("scale", 2)
+            (scale, slope), self.inputs = self.tables, (*self.inputs, change)
+            self.errors = [multiply(add(scale, multiply(change, slope)), error) for error in self.errors]
+            self.pulls = [multiply(reciprocal(scale), pull) for pull in self.pulls]
+            excess = add(*(multiply(shock, shock) for shock in shocks), Number(-float(count)))
+            self.scores.append(multiply(excess, slope, reciprocal(scale)))
+
+
+def inverse_triangle(root: Floats) -> Floats:
+    return triangular_solve(root, np.eye(len(root)))
+
+
+def _cholesky(cov: Floats) -> Floats:
+    return np.asarray(np.linalg.cholesky(cov), dtype=float)

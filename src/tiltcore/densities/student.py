@@ -1,0 +1,92 @@
+"""Student-t errors, as normal ones times a random scale that may be capped.
+
+The precision is gamma with shape df / 2 and rate (df - 2) / 2, which gives unit variance. A power tail
+makes E exp(mu'm) infinite for any unbounded m, so no tilt would exist; with a cap the far tail is normal.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tiltcore._types import Floats
+
+DF_NAME, DF_START, DF_BOUNDS = "errors:df", 8.0, (2.05, 200.0)
+DEFAULT_MAX_SCALE = 5.0
+# The inverse gamma function is slow, so many scales are read from a spline through these shocks.
+_KNOTS = np.linspace(-9, 9, 601)
+
+
+@dataclass(frozen=True)
+class Student:
+    max_scale: float
+
+    def describe(self) -> str:
+        return f" (scale capped at {self.max_scale:g})" if math.isfinite(self.max_scale) else ""
+
+    def logpdf(self, squares: Floats, dimension: int, df: float) -> Floats:
+        """The log density of errors with an identity covariance, from their sums of squares."""
+        shape, rate, least = df / 2, (df - 2) / 2, self.max_scale**-2.0
+        after = shape + dimension / 2
+        constant = math.lgamma(after) - math.lgamma(shape) - dimension / 2 * math.log(2 * math.pi * rate)
+        cap = _log_upper_gamma(after, (rate + squares / 2) * least) - _log_upper_gamma(shape, np.array([rate * least]))
+        return constant - after * np.log1p(squares / (2 * rate)) + cap
+
+    def precision(self, squares: Floats, dimension: int, df: float) -> Floats:
+        """The mean precision given the errors, which is -2 times the slope of `logpdf`."""
+        after, rate = (df + dimension) / 2, (df - 2 + squares) / 2
+        cut = rate * self.max_scale**-2.0
+        return after / rate * np.exp(_log_upper_gamma(after + 1, cut) - _log_upper_gamma(after, cut))
+
+    def df_score(self, squares: Floats, dimension: int, df: float) -> Floats:
+        step = 1e-4 * (df - 2)
+        return (self.logpdf(squares, dimension, df + step) - self.logpdf(squares, dimension, df - step)) / (2 * step)
+
+    def scales(self, shocks: Floats, df: float) -> tuple[Floats, Floats]:
+        """The scale at standard normal shocks, and its derivative in df."""
+        distinct, positions = np.unique(shocks, return_inverse=True)
+        if len(distinct) > len(_KNOTS):
+            return _spline(self, df)(shocks.clip(_KNOTS[0], _KNOTS[-1]))
+        step = 1e-4 * (df - 2)
+        here, above, below = (self._scale(distinct, df + change) for change in (0, step, -step))
+        return here[positions], ((above - below) / (2 * step))[positions]
+
+    def _scale(self, shocks: Floats, df: float) -> Floats:
+        from scipy import special
+
+        shape, rate = df / 2, (df - 2) / 2
+        cut, tail = special.gammainc(shape, rate * self.max_scale**-2.0), special.ndtr(-np.abs(shocks))
+        # Each tail is inverted from its own side, where the probability has not rounded to one.
+        wide, gamma = shocks > 0, np.empty(shocks.shape)
+        gamma[wide] = special.gammaincinv(shape, cut + (1 - cut) * tail[wide])
+        gamma[~wide] = special.gammainccinv(shape, (1 - cut) * tail[~wide])
+        return np.sqrt(rate / gamma)
+
+
+@functools.lru_cache(maxsize=8)
+def _spline(student: Student, df: float) -> Callable[[Floats], tuple[Floats, Floats]]:
+    from scipy.interpolate import CubicSpline
+
+    scale, slope = student.scales(_KNOTS, df)
+    spline = CubicSpline(_KNOTS, [np.log(scale), slope / scale], axis=1)
+
+    def scales(shocks: Floats) -> tuple[Floats, Floats]:
+        log_scale, log_slope = spline(shocks)
+        return np.exp(log_scale), np.exp(log_scale) * log_slope
+
+    return scales
+
+
+def _log_upper_gamma(shape: float, x: Floats) -> Floats:
+    """The log of the regularised upper incomplete gamma function, also where that underflows."""
+    from scipy.special import gammaincc
+
+    share = gammaincc(shape, x)
+    result: Floats = np.log(np.maximum(share, 1e-300))
+    if (far := share < 1e-290).any():
+        result[far] = shape * np.log(x[far]) - x[far] - math.lgamma(shape) - np.log(x[far] + 1 - shape)
+    return result

@@ -1,0 +1,32 @@
+"""A maximum of the tilted likelihood, with what later questions about it need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from tiltcore._types import Floats
+from tiltcore.densities.fitting import FittedDensity
+from tiltcore.numerics.covariance import LongRun
+from tiltcore.tilting.evaluator import Evaluation
+from tiltcore.tilting.problem import TiltingProblem
+from tiltcore.tilting.search import Search
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    search: Search
+    x: Floats
+    result: Evaluation
+    covariance: Floats  # of the free parameters, then the base's own; NaN where unknown
+    inverse_hessian: Floats
+    long_run: LongRun  # untuned
+    alone: FittedDensity  # the base's own fit, with any shared parameters at their estimates
+    automatic: bool  # whether the integration rule may be refined
+
+    @property
+    def problem(self) -> TiltingProblem:
+        return self.search.problem
+
+    @property
+    def own(self) -> Floats:
+        return self.result.base.values[self.problem.base.chart.own]

@@ -1,0 +1,158 @@
+"""Simulating the tilted model forward, with a new projection in every period of every path."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tiltcore import _checks as check
+from tiltcore._errors import InputError, IntegrationWarning, TiltcoreWarning, collecting_warnings, warn
+from tiltcore._types import Floats
+from tiltcore.densities.interface import DensityState, Family
+from tiltcore.model.frame import Frame
+from tiltcore.model.sample import Sample
+from tiltcore.model.syntax import Column
+from tiltcore.runtime.progress import progress
+from tiltcore.runtime.streams import stream
+from tiltcore.tilting.failures import row_failure
+from tiltcore.tilting.grid import Grid
+from tiltcore.tilting.law import Law
+from tiltcore.tilting.rows import Projector, Task
+from tiltcore.tilting.sampler import Sampler
+
+MAX_SIMULATED_VALUES = 10**8
+
+
+class Simulation:
+    """Period 0 is the row `start`, and later ones are drawn. Other columns come from `exog`, or else the data."""
+
+    def __init__(self, law: Law, projector: Projector, steps: int, start: Hashable | None, exog: Any) -> None:
+        problem, sample = law.problem, law.problem.sample
+        self._law, self._projector, self.steps = law, projector, check.whole_number("steps", steps, 1, 10**6)
+        self.variables = [column.name for column in problem.base.family.variables]
+        self._wide = problem.drawing(self.variables).conditions
+        self.origin = len(sample) - 1 if start is None else sample.locate(start)
+        self.index = _future_labels(sample.index, self.origin, self.steps)
+        self._offsets = {column: column.shift - problem.date for column in sample.columns}
+        self._earliest = min(min(self._offsets.values()) + 1, 0)
+        periods = np.arange(self._earliest, self.steps + max(self._offsets.values()) + 1)
+        self._known = {
+            c.name: sample.read(problem.frame, c.name, periods + problem.date, self.origin) for c in sample.columns
+        }
+        self._take_exog(exog)
+
+    def run(self, paths: int, seed: int, shift: Callable[[Floats], Floats] | None = None) -> Floats:
+        """(copies, variables, steps, paths). `shift` makes a second copy, by moving the first period's draws."""
+        copies, count = 1 + (shift is not None), len(self.variables)
+        check.whole_number("paths × steps × variables", copies * paths * self.steps * count, 1, MAX_SIMULATED_VALUES)
+        drawn, memory = np.empty((count, self.steps, copies * paths)), self._first_memory(copies * paths)
+        family, rows = self._projector.conditions.family, np.arange(copies * paths).reshape(copies, paths)
+        with collecting_warnings() as trouble, progress(self.steps, "simulate") as advance:
+            for step in range(self.steps):
+                sample = self._sample(drawn, step)
+                columns = self._sampler(sample, memory, step).draw(rows, stream(seed, step))
+                drawn[:, step] = [columns[column].ravel() for column in family.variables]
+                if shift is not None and step == 0:
+                    drawn[:, 0, paths:] = shift(drawn[:, 0, :paths])
+                if not np.isfinite(drawn[:, step]).all():
+                    raise InputError(f"The paths explode at step {step + 1}. Use fewer steps, or a stable base.")
+                if memory is not None:
+                    sample.columns.update(zip(family.variables, drawn[:, step], strict=True))
+                    memory = self._state(family, sample, memory).next_memory()
+                advance(1)
+        first: dict[type, TiltcoreWarning] = {}
+        for warning in trouble:
+            if first.setdefault(type(warning), warning) is warning:
+                warn(warning)
+        return drawn.reshape(count, self.steps, copies, paths).transpose(2, 0, 1, 3)
+
+    def first_covariance(self, transform: Callable[[Floats], Floats]) -> Floats:
+        """The covariance in period 1 of a function of the (variables, nodes) array, by integration."""
+        sample, wide = self._sample(np.empty((len(self.variables), 0, 1)), 0), self._wide
+        state = self._state(wide.family, sample, self._first_memory(1))
+        projector = Projector(wide, Grid(wide.rule()._finer(wide.dimension), wide.family), 1)
+        task = Task(self._law.values, state, wide.inputs(state, sample), np.zeros((wide.residuals.count, 1)))
+        tilts, chunks = projector.nodes(task)
+        for chunk in chunks:
+            values = transform(np.array([chunk.columns[column] for column in wide.family.variables]))
+            return np.atleast_2d(np.cov(values, aweights=chunk.weights[0], ddof=0))
+        raise row_failure(projector, task, tilts, sample.index, "step 1", "path")
+
+    def _first_memory(self, paths: int) -> Floats | None:
+        memory = self._law.base.state.next_memory()
+        return None if memory is None else np.tile(memory[self.origin], (paths, 1))
+
+    def _take_exog(self, exog: Any) -> None:
+        outside = [column for column in self._offsets if column.name not in self.variables]
+        if exog is not None:
+            frame = Frame(exog)
+            if not (names := {column.name for column in outside} & set(frame.names)):
+                needed = check.quoted(dict.fromkeys(column.name for column in outside)) or "none"
+                raise InputError(f"exog has none of the columns that the model takes as known ({needed}).")
+            for name in names:
+                future = self._known[name][1 - self._earliest :]
+                future[:] = np.append(frame.column(name), np.full(len(future), np.nan))[: len(future)]
+        for column, offset in self._offsets.items():
+            last = min(self.steps + offset, 0) if column.name in self.variables else self.steps + offset
+            values = self._known[column.name][1 + offset - self._earliest : last + 1 - self._earliest]
+            if np.isnan(values).any():
+                period = 1 + offset + int(np.isnan(values).argmax())
+                remedy = (
+                    f"Give exog= a row for each of the next {last} periods." if period > 0 else "Choose another start."
+                )
+                raise InputError(
+                    f"{column.name!r} is not known in period {period:+d}, and the base does not draw it. {remedy}"
+                )
+
+    def _sample(self, drawn: Floats, step: int) -> Sample:
+        """One row for each path. Until they are drawn, the variables repeat their last values."""
+
+        def read(column: Column, period: int) -> Floats:
+            if column.name in self.variables and (period := min(period, step)) > 0:
+                return drawn[self.variables.index(column.name), period - 1]  # type: ignore[no-any-return]
+            return np.full(drawn.shape[2], self._known[column.name][period - self._earliest])
+
+        rows = np.arange(drawn.shape[2])
+        columns = {column: read(column, step + 1 + offset) for column, offset in self._offsets.items()}
+        return Sample(columns, pd.RangeIndex(len(rows)), rows, rows)
+
+    def _state(self, family: Family, sample: Sample, memory: Floats | None) -> DensityState:
+        with np.errstate(all="ignore"):
+            state = family.at(self._law.base.values, family.prepare(sample, memory))
+        if state is None:
+            raise InputError("A path reached values at which the base is not a density.")
+        return state
+
+    def _sampler(self, sample: Sample, memory: Floats | None, step: int) -> Sampler:
+        narrow, observed = self._projector.conditions, np.zeros((self._wide.residuals.count, len(sample)))
+        state = self._state(narrow.family, sample, memory)
+        task = Task(self._law.values, state, narrow.inputs(state, sample), observed, audited=True)
+        tilts = self._projector.project(task)
+        if tilts.status.any():
+            raise row_failure(self._projector, task, tilts, sample.index, f"step {step + 1}", "path")
+        assert tilts.edge_share is not None
+        if far := int((tilts.edge_share > 0.5).sum()):
+            warn(
+                IntegrationWarning(
+                    f"At step {step + 1}, the tilt of {check.counted(far, 'path')} rests on the far tail of the "
+ "base, and may not exist. Use fewer steps."
+                )
+            )
+        if self._wide.family is not narrow.family:
+            state = self._state(self._wide.family, sample, memory)
+            task = task._replace(state=state, inputs=self._wide.inputs(state, sample))
+        return Sampler(self._wide, task, tilts)
+
+
+def _future_labels(index: pd.Index[Any], origin: int, steps: int) -> pd.Index[Any]:
+    """The labels that follow that row, if they are regular; otherwise the horizons."""
+    if isinstance(index, pd.PeriodIndex):
+        return pd.period_range(index[origin], periods=steps + 1, name=index.name)[1:]
+    if isinstance(index, pd.DatetimeIndex) and len(index) > 2 and (frequency := pd.infer_freq(index)):
+        return pd.date_range(index[origin], periods=steps + 1, freq=frequency, name=index.name)[1:]
+    if index.dtype.kind in "iu" and len(gaps := np.unique(np.diff(index.to_numpy()))) == 1 and gaps[0] > 0:
+        return pd.Index(int(index[origin]) + int(gaps[0]) * np.arange(1, steps + 1), name=index.name)
+    return pd.RangeIndex(1, steps + 1, name="horizon")

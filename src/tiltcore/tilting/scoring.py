@@ -1,0 +1,104 @@
+"""One-step density forecasts of the tilted model and of its base, on rows that neither was fitted to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tiltcore._errors import InputError
+from tiltcore._types import Floats, Indices
+from tiltcore.model.sample import Sample
+from tiltcore.numerics.covariance import HAC, LongRun
+from tiltcore.reporting.hypotheses import ChiSquareTest
+from tiltcore.reporting.tables import Summary, Table, number
+from tiltcore.runtime.streams import stream
+from tiltcore.tilting import plots
+from tiltcore.tilting.distribution import Distribution
+from tiltcore.tilting.law import Law
+from tiltcore.tilting.optimum import Optimum
+from tiltcore.tilting.summaries import transforms
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MODELS = ["tilted", "base"]
+_FEWEST_ROWS = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ForecastScores:
+    _index: pd.Index[Any]
+    _variables: list[str]
+    _log_scores: Floats  # (rows, models)
+    _pit: Floats  # (rows, models * variables)
+    test: ChiSquareTest
+    """That the two models have the same mean log score (Amisano and Giacomini 2007)."""
+    warnings: tuple[str, ...]
+
+    @property
+    def log_scores(self) -> pd.DataFrame:
+        """The log density of each outcome, in columns "tilted" and "base". Higher is better."""
+        return pd.DataFrame(self._log_scores, self._index.copy(), _MODELS, copy=True)
+
+    @property
+    def pit(self) -> pd.DataFrame:
+        """Probability integral transforms, by model and variable. They are uniform under a correct model."""
+        columns = pd.MultiIndex.from_product([_MODELS, self._variables])
+        return pd.DataFrame(self._pit, self._index.copy(), columns, copy=True)
+
+    def summary(self) -> Summary:
+        inside = ((self._pit > 0.05) & (self._pit < 0.95)).mean(axis=0).reshape(2, -1).T
+        rows = [("Mean log score", *map(number, self._log_scores.mean(axis=0)))]
+        rows += [
+            (f"{name} in its 90% interval", *(f"{x:.1%}" for x in pair))
+            for name, pair in zip(self._variables, inside, strict=True)
+        ]
+        facts = (("Rows", f"{len(self._index):,}"), ("Equal scores", self.test._outcome()))
+        notes = tuple(f"Warning: {message}" for message in self.warnings)
+        return Summary("One-step forecasts out of sample", (Table(tuple(rows), ("", *_MODELS)), Table(facts)), notes)
+
+    def plot(self) -> Figure:
+        """Histograms of the transforms, and the running sum of the gain in log score."""
+        return plots.plot_scores(self.pit, self.log_scores)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+
+def score(optimum: Optimum, tilted: Distribution, seed: int) -> ForecastScores:
+    law, sample = tilted._law, tilted._law.problem.sample
+    rows = _new_rows(sample, optimum.problem.sample)
+    alone = Law(
+        law.problem, law.values, optimum.alone.member.values[law.problem.base.chart.own], law.threads
+    ).untilted()
+    uniforms = stream(seed).random((len(rows), len(tilted._names)))
+    pit = np.hstack([transforms(each, rows, uniforms) for each in (law, alone)])
+    log_scores = np.column_stack([tilted.logpdf(), alone.base.state.logpdf])[rows]
+    test = _equal_scores(log_scores[:, 0] - log_scores[:, 1], sample.in_time)
+    return ForecastScores(sample.index[rows], tilted._names, log_scores, pit, test, tilted.warnings)
+
+
+def _new_rows(sample: Sample, fitted: Sample) -> Indices:
+    """The rows that the fit did not have, with the same label and values."""
+
+    def keys(rows: Sample) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays(
+            [rows.index.astype(object).to_flat_index(), *(rows.columns[c] for c in fitted.columns)]
+        )
+
+    new = np.flatnonzero(~keys(sample).isin(keys(fitted)))
+    if not len(new):
+        raise InputError("Every row of data was used in the fit. Fit on an earlier part, and pass the whole here.")
+    return new
+
+
+def _equal_scores(gains: Floats, in_time: bool) -> ChiSquareTest:
+    name, null = "Amisano-Giacomini test", "equal log scores"
+    if len(gains) < _FEWEST_ROWS or np.ptp(gains) < 1e-9:
+        reason = f"there are under {_FEWEST_ROWS} rows" if len(gains) < _FEWEST_ROWS else "the scores do not differ"
+        return ChiSquareTest._inapplicable(name, null, reason)
+    variance = LongRun(hac=HAC() if in_time else None).tuned(gains[None]).matrix(gains[None]).item()
+    return ChiSquareTest(name, null, float(len(gains) * gains.mean() ** 2 / variance), 1)

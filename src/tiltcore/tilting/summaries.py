@@ -1,0 +1,112 @@
+"""Means, quantiles and probability integral transforms of each row, and their standard errors."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from tiltcore import _checks as check
+from tiltcore._errors import InfeasibleError, InputError
+from tiltcore._types import Floats, Indices
+from tiltcore.model.syntax import Column
+from tiltcore.numerics.integration import IntegrationRule, Sobol
+from tiltcore.tilting.conditions import require_known
+from tiltcore.tilting.law import Law, Statistic
+from tiltcore.tilting.quantities import Quantity, QuantityLike, weighted_quantiles
+
+# Steps of the delta method, in standard errors. A sum over Sobol points moves in jumps, so it needs a long one.
+_SMOOTH_STEP, _ROUGH_STEP = 1e-3, 0.5
+# A small probability is wanted to some decimals, not to some digits.
+_PROBABILITY_SCALE = 0.05
+
+
+class RowSummary:
+    """The mean of a quantity in each row, or given `levels` its quantiles. NaN where the data lack a column of it."""
+
+    def __init__(self, law: Law, given: QuantityLike, levels: Floats | None = None) -> None:
+        problem = law.problem
+        self._quantity = quantity = Quantity(given, problem.model, problem.frame)
+        self.label, self._levels, variables = quantity.label, levels, problem.base.family.variables
+        for column in quantity.columns:
+            problem.frame.series(column.name)
+        require_known(quantity.columns, problem.density, problem.date)
+        drawn = [column.name for column in quantity.columns if column in variables]
+        if not drawn and (early := [c for c in quantity.columns if Column(c.name, problem.date) in variables]):
+            raise InputError(f"{early[0]} is already known. The base draws {Column(early[0].name, problem.date)}.")
+        known = [column for column in quantity.columns if column not in variables]
+        if not problem.sample.in_time and (shifted := [column for column in known if column.shift != problem.date]):
+            raise InputError(f"The model has no leads or lags, so {check.listing(shifted)} has no meaning.")
+        self._law, self._known = (
+            law.drawing(drawn),
+            {c: problem.sample.read(problem.frame, c.name, c.shift) for c in known},
+        )
+        states = np.column_stack([self._law.inputs, *self._known.values(), np.zeros(len(problem.sample))])
+        self._complete = np.flatnonzero(np.isfinite(states).all(axis=1))
+        if not len(self._complete):
+            raise InputError(f"No row has all of {check.listing(known)}.")
+        if not problem.base.family.recursive:
+            conditioning = (x for column, x in problem.sample.columns.items() if column not in variables)
+            # Rows with equal inputs here may differ at other values of the parameters.
+            states = np.column_stack([states, *conditioning])
+        _, first, self._state_of = np.unique(states[self._complete], axis=0, return_index=True, return_inverse=True)
+        self._rows = self._complete[first]
+        smooth = levels is None and self._law.problem.conditions.is_smooth(quantity.expressions)
+        results, self._rule = self._law.integrate(self._statistic(law.values), self._rows, smooth, repr(self.label))
+        self.values = self._by_row(results)
+
+    def standard_errors(self, directions: Floats) -> Floats:
+        """By the delta method. The columns of `directions` are independent errors in the values and the base's own."""
+        step, total = _ROUGH_STEP if isinstance(self._rule, Sobol) else _SMOOTH_STEP, 0.0
+        centre = self._at(np.zeros(len(directions)), self._rule)
+        assert centre is not None
+        for direction in directions.T:
+            sides = [found for sign in (1, -1) if (found := self._at(sign * step * direction, self._rule)) is not None]
+            if not sides:
+                raise InfeasibleError("There are no bands: beside the estimate, the base or its tilt does not exist.")
+            total += np.square((sides[0] - centre if len(sides) == 1 else (sides[0] - sides[1]) / 2) / step)
+        return self._by_row(np.sqrt(total + np.zeros(centre.shape)))
+
+    def _at(self, move: Floats, rule: IntegrationRule) -> Floats | None:
+        law, split = self._law, len(self._law.values)
+        law = replace(law, values=law.values + move[:split], own=law.own + move[split:])
+        if law.problem.base_at(law.values, law.own) is None:
+            return None
+        try:
+            return law.compute(self._statistic(law.values), rule, self._rows)[0]
+        except InfeasibleError:
+            return None
+
+    def _statistic(self, values: Floats) -> Statistic:
+        def statistic(rows: Indices, columns: dict[Column, Floats], weights: Floats) -> tuple[Floats, Floats]:
+            known = {column: x[rows].repeat(weights.shape[1]) for column, x in self._known.items()}
+            x = self._quantity.on_weighted(values, {**columns, **known}, weights)
+            mean = np.einsum("rj,rj->r", weights, x)[:, None]
+            # A variance would diverge sooner than the mean, and hide that.
+            spread = np.einsum("rj,rj->r", weights, np.abs(x - mean))
+            spread[((x == 0) | (x == 1)).all(axis=1)] += _PROBABILITY_SCALE
+            return mean if self._levels is None else weighted_quantiles(x, weights, self._levels), spread
+
+        return statistic
+
+    def _by_row(self, results: Floats) -> Floats:
+        table = np.full((len(self._law.problem.sample), results.shape[1]), np.nan)
+        table[self._complete] = results[self._state_of.ravel()]
+        return table
+
+
+def transforms(law: Law, rows: Indices, uniforms: Floats) -> Floats:
+    """Each variable's distribution function at its observed value. `uniforms` spread the mass of a discrete one."""
+    variables, sample = law.problem.base.family.variables, law.problem.sample
+
+    def statistic(which: Indices, columns: dict[Column, Floats], weights: Floats) -> tuple[Floats, Floats]:
+        x, observed = columns[column].reshape(weights.shape), sample.columns[column][which, None]
+        shares = [np.einsum("rj,rj->r", weights, chosen) for chosen in (x < observed, x == observed)]
+        return np.column_stack(shares), np.full(len(which), 0.5)
+
+    results = []
+    for column, uniform in zip(variables, uniforms.T, strict=True):
+        smooth = column.name in law.problem.base.family.discrete
+        below, equal = law.drawing([column.name]).integrate(statistic, rows, smooth, repr(column.name))[0].T
+        results.append(np.clip(below + uniform * equal * smooth, 0, 1))
+    return np.column_stack(results)
