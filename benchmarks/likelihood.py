@@ -3,6 +3,7 @@
 import resource
 
 import numpy as np
+from scipy import optimize
 
 import tiltcore as tc
 
@@ -60,6 +61,18 @@ class Likelihood:
     @unit("times NumPy on 5,000 draws without a gradient")
     def track_speedup_with_default_rule_and_gradient(self):
         return speedup(self.time_value_and_gradient, lambda: self.recipe(**EULER.params))
+
+    @unit("times the paper's recipe with SciPy's BFGS")
+    def track_speedup_of_a_fit(self):
+        """The recipe gives estimates only; `tilt` also fits the base, audits, and gives standard errors."""
+
+        def theirs():
+            # In units of about a standard error, where BFGS is at its best.
+            start, units = np.array([*EULER.params.values()]), np.array([0.003, 0.5])
+            return start + units * optimize.minimize(lambda z: -self.recipe(*start + units * z), [0, 0], tol=1e-3).x
+
+        np.testing.assert_allclose(theirs(), tc.tilt(EULER, self.data, BASE).params, rtol=0.1)
+        return speedup(self.time_fit, theirs, rounds=5)
 
 
 class Scaling:

@@ -54,7 +54,10 @@ def replicate(rng: np.random.Generator) -> dict[str, float]:
     data = simulate(rng)
     fit = tc.tilt(EULER, data, BASE)
     row = {"warned": bool(fit.warnings)}
-    for name, (theta, error) in {"tilted": (fit.params["theta"], fit.bse["theta"]), "FIML": full_information(data)}.items():
+    for name, (theta, error) in {
+        "tilted": (fit.params["theta"], fit.bse["theta"]),
+        "FIML": full_information(data),
+    }.items():
         row |= {f"{name} square": (theta - THETA) ** 2, f"{name} covered": abs(theta - THETA) < 1.959964 * error}
     return row
 

@@ -40,7 +40,9 @@ def bases(n: int) -> dict[str, object]:
         "known": known_but(),
         "covariance estimated": known_but("cov(C,R)"),
         "covariance set to zero": known_but(**{"cov(C,R)": 0}),
-        "three estimated": known_but("C:C(-1)", "C:R(-1)", "R:C(-1)", "cov(C,R)").restricted("`C:C(-1)` + `R:C(-1)` = 1"),
+        "three estimated": known_but("C:C(-1)", "C:R(-1)", "R:C(-1)", "cov(C,R)").restricted(
+            "`C:C(-1)` + `R:C(-1)` = 1"
+        ),
         "locally wrong": known_but("cov(C,R)", **{"C:C(-1)": 0.95 + miss, "R:C(-1)": 0.05 - miss, "C:R(-1)": miss}),
         "all estimated": VAR,
     }
@@ -60,7 +62,11 @@ def study(estimator, n: int, reps: int, workers: int | None) -> dict[str, float]
     def replicate(rng: np.random.Generator) -> dict[str, float]:
         fit = estimator(simulate(rng, n))
         error = fit.params["beta"] - BETA
-        return {"square": n * error**2, "covered": abs(error) < 1.959964 * fit.bse["beta"], "warned": bool(fit.warnings)}
+        return {
+            "square": n * error**2,
+            "covered": abs(error) < 1.959964 * fit.bse["beta"],
+            "warned": bool(fit.warnings),
+        }
 
     results = tc.monte_carlo(replicate, reps, rng=n, executor=workers).results.astype(float)
     return {

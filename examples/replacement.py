@@ -65,12 +65,20 @@ def replicate(rng: np.random.Generator) -> dict[str, float]:
 
 def main() -> pd.DataFrame:
     options = read_options(__doc__)
-    results = tc.monte_carlo(replicate, 2 if options.quick else 500, rng=0, executor=options.workers).results.astype(float)
+    results = tc.monte_carlo(replicate, 2 if options.quick else 500, rng=0, executor=options.workers).results.astype(
+        float
+    )
     rows = {
-        name: [truth, *results[[f"tilted {name}", f"solved {name}"]].agg(["mean", "std"]).T.stack(), results[f"covered {name}"].mean()]
+        name: [
+            truth,
+            *results[[f"tilted {name}", f"solved {name}"]].agg(["mean", "std"]).T.stack(),
+            results[f"covered {name}"].mean(),
+        ]
         for name, truth in TRUTH.items()
     }
-    return pd.DataFrame(rows, index=["truth", "tilted", "its sd", "nested fixed point", "and its sd", "tilted coverage"]).T
+    return pd.DataFrame(
+        rows, index=["truth", "tilted", "its sd", "nested fixed point", "and its sd", "tilted coverage"]
+    ).T
 
 
 if __name__ == "__main__":

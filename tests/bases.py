@@ -94,6 +94,7 @@ def fitted(name):
 
 def product_grid(outcomes):
     """Every combination of the grids, and its weight under the trapezoid rule, in logs for a geometric grid."""
+
     def widths(name, x):
         if name in DISCRETE:
             return np.ones(len(x))

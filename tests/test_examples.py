@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pytest
 from cases import outside_file
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -11,6 +13,65 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 def run(script, *arguments):
     return subprocess.run([sys.executable, EXAMPLES / script, *arguments], capture_output=True, text=True, timeout=200)
+
+
+@pytest.fixture
+def example(monkeypatch):
+    """Loads a script here, with that command line."""
+
+    def load(name, *arguments):
+        monkeypatch.syspath_prepend(EXAMPLES)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        return runpy.run_path(str(EXAMPLES / f"{name}.py"))
+
+    return load
+
+
+def test_asset_pricing(example):
+    table = example("asset_pricing")["main"]().to_numpy()
+    np.testing.assert_allclose(table[[1, 3]], table[[2, 4]], atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::tiltcore.SamplingWarning")
+def test_mse_study(example, pyplot, tmp_path):
+    table = example("mse_study", "--quick", "--figure", tmp_path / "mse.png")["main"]().loc[200]
+    assert not table["failed"].any()
+    assert table.loc["known", "n x MSE"] == pytest.approx(table.loc["GMM, constant only", "n x MSE"], rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tiltcore.SamplingWarning")
+@pytest.mark.parametrize(("n", "tilted", "cue"), [(20, 0.065, 0.120), (50, 0.063, 0.083), (200, 0.061, 0.065)])
+def test_mse_against_an_independent_study(example, n, tilted, cue):
+    """That study had 3,000 replications of its own, whose error is added."""
+    script = example("mse_study")
+    for name, expected in (("known", tilted), ("CUE", cue)):
+        found = script["study"](script["estimators"](n)[name], n, 2000, 2)
+        assert found["n x MSE"] == pytest.approx(expected, abs=3 * found["its error"] * np.sqrt(1 + 2 / 3))
+        assert (n, name) != (200, "known") or 0.93 < found["coverage"] < 0.97
+
+
+@pytest.mark.filterwarnings("ignore::tiltcore.SamplingWarning")
+def test_misspecification(example):
+    table = example("misspecification", "--quick")["main"]()
+    assert len(table) == 4
+    assert (table["its bias"].abs() < 0.1).all()
+
+
+@pytest.mark.filterwarnings("ignore::tiltcore.SamplingWarning")
+def test_growth_model(example):
+    table = example("growth_model", "--quick")["main"]()
+    assert ((table["2.5%"] < 0.3) & (table["97.5%"] > 0.3) & (table["97.5%"] < 0.33)).all()
+
+
+def test_risk_aversion(example, pyplot, tmp_path):
+    low, high = example("risk_aversion", "--figure", tmp_path / "contours.png")["main"]()["growth"]
+    assert 0 < high < low
+
+
+def test_replacement(example):
+    table = example("replacement", "--quick")["main"]()
+    np.testing.assert_allclose(table["tilted"], table["nested fixed point"], rtol=0.03)
 
 
 def test_consumption_capm():

@@ -21,7 +21,10 @@ def alone(base, data=None):
 
 def central_differences(likelihood, point):
     def slope(name, step):
-        return (likelihood.loglike({**point, name: point[name] + step}) - likelihood.loglike({**point, name: point[name] - step})) / (2 * step)
+        return (
+            likelihood.loglike({**point, name: point[name] + step})
+            - likelihood.loglike({**point, name: point[name] - step})
+        ) / (2 * step)
 
     return [slope(name, 1e-5 * max(abs(value), 0.01)) for name, value in point.items()]
 
@@ -42,7 +45,9 @@ def test_a_function_and_a_jump_differentiate_the_density_and_agree(name):
 
     text, params, rule = "y(+1) - b - rho * y", CASES[name].params, tc.Quadrature(40)
     models = (text, residual, f"{text} + indicator(y(+1) > 1e6)")
-    likelihoods = [tc.TiltedLikelihood(tc.Model(m, params), series(), CASES[name].base(), integration=rule) for m in models]
+    likelihoods = [
+        tc.TiltedLikelihood(tc.Model(m, params), series(), CASES[name].base(), integration=rule) for m in models
+    ]
     (value, score), *others = (likelihood.loglike_and_score() for likelihood in likelihoods)
     for other_value, other_score in others:
         assert other_value == pytest.approx(value, abs=1e-8)
@@ -78,7 +83,9 @@ class TestStudent:
     @settings(max_examples=10)
     @given(df=st.floats(2.2, 100), cap=st.floats(2, 20), y=st.floats(-40, 40))
     def test_with_a_cap_it_is_a_mixture_of_normals(self, df, cap, y):
-        base = tc.VAR("y", lags=0, constant=False, errors="t", max_scale=cap).restricted({"cov(y,y)": 1, "errors:df": df})
+        base = tc.VAR("y", lags=0, constant=False, errors="t", max_scale=cap).restricted(
+            {"cov(y,y)": 1, "errors:df": df}
+        )
         precision = stats.gamma(df / 2, scale=2 / (df - 2))
         logs = np.linspace(-2 * np.log(cap), 8, 20001)
         terms = precision.pdf(np.exp(logs)) * np.exp(logs) * stats.norm.pdf(y, scale=np.exp(-logs / 2))
@@ -109,9 +116,13 @@ class TestMixture:
         y = np.where(rng.random(600) < 0.3, rng.normal(2, 0.5, 600), rng.normal(-1, 1, 600))
 
         def minus(x):
-            return -np.log((1 - x[4]) * stats.norm.pdf(y, x[0], x[1] ** 0.5) + x[4] * stats.norm.pdf(y, x[2], x[3] ** 0.5)).sum()
+            return -np.log(
+                (1 - x[4]) * stats.norm.pdf(y, x[0], x[1] ** 0.5) + x[4] * stats.norm.pdf(y, x[2], x[3] ** 0.5)
+            ).sum()
 
-        reference = optimize.minimize(minus, [-1, 1, 2, 0.25, 0.3], method="Nelder-Mead", tol=1e-10, options={"maxiter": 5000})
+        reference = optimize.minimize(
+            minus, [-1, 1, 2, 0.25, 0.3], method="Nelder-Mead", tol=1e-10, options={"maxiter": 5000}
+        )
         fit = alone(tc.Mixture(tc.VAR("y", lags=0)), {"y": y})
         np.testing.assert_allclose(fit.base_params, reference.x, rtol=1e-5)
         assert fit.llf == pytest.approx(-reference.fun)
@@ -187,7 +198,9 @@ class TestOwnBases:
         model = tc.Model("y(+1) = b + r * y + j * d(+1)", {"b": 0.1, "r": 0.4, "j": 0.2})
         likelihood = tc.TiltedLikelihood(model, series(), base())
         point = {"b": 0.1, "r": 0.45, "j": 0.3, "a": 0.2, "s": 1.1, "u": 0.5}
-        np.testing.assert_allclose(likelihood.loglike_and_score(point)[1], central_differences(likelihood, point), rtol=1e-5, atol=1e-5)
+        np.testing.assert_allclose(
+            likelihood.loglike_and_score(point)[1], central_differences(likelihood, point), rtol=1e-5, atol=1e-5
+        )
         fit, plain = tc.tilt(model, series(), base(), method="joint", kl_penalty=1), alone(base()).base_fit()
         np.testing.assert_allclose(fit.params, plain.params[["a", "r", "j"]], rtol=1e-5)
         np.testing.assert_allclose(fit.base_fit().bse, plain.bse, rtol=1e-3)
@@ -207,7 +220,15 @@ class TestOwnBases:
             alone(Careless())
 
 
-@pytest.mark.parametrize("base", [lambda: tc.VAR("y", errors="t"), lambda: tc.GARCH("y", 1), lambda: tc.Mixture(tc.VAR("y")), lambda: tc.Marginals({"y": stats.logistic})])
+@pytest.mark.parametrize(
+    "base",
+    [
+        lambda: tc.VAR("y", errors="t"),
+        lambda: tc.GARCH("y", 1),
+        lambda: tc.Mixture(tc.VAR("y")),
+        lambda: tc.Marginals({"y": stats.logistic}),
+    ],
+)
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_units_do_not_matter(base, unit):
     def fit(scale):

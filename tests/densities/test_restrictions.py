@@ -24,10 +24,12 @@ def test_a_fixed_value_gives_the_smaller_regression():
     assert "y:y(-2) = 0" in str(fit.summary())
 
 
-@pytest.mark.parametrize("restriction", ["`y:y(-2)` = -`y:y(-1)`^2 / 4", lambda p: p["y:y(-2)"] + p["y:y(-1)"] ** 2 / 4])
+@pytest.mark.parametrize(
+    "restriction", ["`y:y(-2)` = -`y:y(-1)`^2 / 4", lambda p: p["y:y(-2)"] + p["y:y(-1)"] ** 2 / 4]
+)
 def test_a_double_root_is_nonlinear_least_squares(restriction):
     fit = tc.tilt(SLACK, series(), AR2.restricted(restriction))
-    best = optimize.least_squares(lambda x: Y[2:] - LAGS @ [*x, -x[1] ** 2 / 4], [0, 0.5], xtol=1e-14, ftol=1e-14)
+    best = optimize.least_squares(lambda x: Y[2:] - LAGS @ [*x, -(x[1] ** 2) / 4], [0, 0.5], xtol=1e-14, ftol=1e-14)
     base, slope = fit.base_fit(), best.x[1]
     np.testing.assert_allclose(base.params[:3], [*best.x, -(slope**2) / 4], rtol=1e-6)
     hessian = best.jac.T @ best.jac + np.diag([0, best.fun @ LAGS[:, 2] / 2])

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import jobs
 import numpy as np
@@ -114,6 +115,40 @@ def test_another_run_is_refused_by_name(job, change, message, path):
         job(40, checkpoint=path, **change)
 
 
+def test_finished_work_is_written_while_a_slow_task_runs(path):
+    seen = []
+
+    def replicate(rng):
+        if len(seen) == 2:
+            time.sleep(2)
+        seen.append(len(tc.load(path).results) if path.exists() else 0)
+        time.sleep(0.3)
+        return {"u": rng.random()}
+
+    tc.monte_carlo(replicate, 3, rng=0, checkpoint=path)
+    assert seen[2] == 2
+
+
+def test_failures_are_run_again_after_a_repair(path):
+    tc.monte_carlo(lambda rng: {"u": (u := rng.random()) / int(u > 0.4)}, 20, rng=0, checkpoint=path)
+    assert len(tc.load(path).failures)
+    assert tc.monte_carlo(lambda rng: {"u": rng.random()}, 20, rng=0, checkpoint=path).failures.empty
+
+
+def test_chains_know_the_covariance_of_their_fit(path):
+    plain, hac = (tc.tilt(jobs.EULER, jobs.DATA, tc.VAR(["c", "R"], log=True), cov=cov) for cov in (None, tc.HAC()))
+    options = {"draws": 10, "warmup": 10, "rng": 0, "checkpoint": path}
+    tc.mcmc(plain, **options)
+    with refused(path, "sandwich covariance differs"):
+        tc.mcmc(hac, **options)
+
+
+def test_saving_never_shortens_a_checkpoint(path):
+    short, _ = (tc.monte_carlo(lambda rng: {"u": rng.random()}, reps, rng=0, checkpoint=path) for reps in (5, 9))
+    with refused(path, "holds more of the same run"):
+        short.save(path)
+
+
 def test_a_change_shows_even_in_booleans(path):
     tc.monte_carlo(lambda rng: {"reject": rng.random() < 0.05}, 50, rng=0, checkpoint=path)
     with refused(path, "function or its data changed"):
@@ -196,6 +231,16 @@ class TestParts:
         self.run(tmp_path, [2], **change)
         with pytest.raises(tc.InputError, match=rf"2\.tilt does not belong.*{message}"):
             tc.merge(sorted(tmp_path.glob("*.tilt")))
+
+    def test_a_design_held_in_an_object_is_compared(self, tmp_path):
+        for k in range(2):
+            design = SimpleNamespace(errors=stats.t(5 + k))
+            tc.monte_carlo(
+                lambda rng, design=design: {"u": design.errors.rvs(random_state=rng)},
+                6, rng=0, part=(k, 2), checkpoint=tmp_path / str(k),
+            )  # fmt: skip
+        with pytest.raises(tc.InputError, match="does not belong"):
+            tc.merge(tmp_path.iterdir())
 
     def test_a_missing_part_is_named(self, tmp_path):
         self.run(tmp_path, [0, 2])

@@ -123,7 +123,28 @@ class TestTargetsOfThePackage:
         posterior = tc.mcmc(fit, rng=0, draws=3000)
         np.testing.assert_allclose(posterior.bse, fit.bse, rtol=0.08)
         np.testing.assert_allclose((posterior.conf_int() - fit.conf_int()).T / fit.bse, 0, atol=0.3)
-        assert (posterior.conf_int(corrected=False) - fit.conf_int()).abs().T.div(fit.bse).max(axis=None) > 1
+        raw = tc.mcmc(fit, rng=0, draws=3000, adjust=False)
+        assert (raw.conf_int() - fit.conf_int()).abs().T.div(fit.bse).max(axis=None) > 1
+        assert "NOT adjusted" in str(raw.summary())
+
+    def test_a_prior_is_weighed_against_the_sandwich(self, data):
+        """A linear criterion is exactly quadratic, so the posterior is that of two normals."""
+        fit = tc.gmm(
+            LINE, data.assign(x=data["x"] + 3), instruments=Z3, method="one_step", weight=np.diag([99, 1, 5, 1])
+        )
+        centre, spread = fit.params["a"] + 2 * fit.bse["a"], fit.bse["a"]
+        posterior = tc.mcmc(fit, priors={"a": stats.norm(centre, spread)}, rng=0, draws=3000)
+        precision = np.linalg.inv(fit.cov_params())
+        cov = np.linalg.inv(precision + np.diag([spread**-2, 0]))
+        mean = cov @ (precision @ fit.params + [centre / spread**2, 0])
+        for k, name in enumerate("ab"):
+            assert_matches(posterior, name, stats.norm(mean[k], cov[k, k] ** 0.5))
+
+    def test_a_bound_cuts_the_adjusted_posterior(self, data):
+        fit = tc.gmm(LINE, data, instruments=Z3, method="one_step", weight=np.diag([1e4, 1, 5, 1]))
+        centre, spread = fit.params["b"], fit.bse["b"]
+        posterior = tc.mcmc(fit, bounds={"b": (centre - spread / 2, None)}, rng=0, draws=3000)
+        assert_matches(posterior, "b", stats.truncnorm(-0.5, np.inf, centre, spread))
 
     @short_chains
     def test_gel(self, data):
@@ -149,19 +170,19 @@ class TestTargetsOfThePackage:
         likelihood = tc.TiltedLikelihood(model, macro(), log_var())
         grid = np.linspace(0.999, 1.011, 241)
         heights = np.exp([likelihood.loglike({"beta": beta}) - 1454 for beta in grid]) * prior.pdf(grid)
-        posterior = tc.mcmc(likelihood, priors={"beta": prior}, rng=0, draws=2000, warmup=400, chains=2)
+        posterior = tc.mcmc(likelihood, priors={"beta": prior}, adjust=False, rng=0, draws=2000, warmup=400, chains=2)
         assert posterior.log_marginal_likelihood() == pytest.approx(
             1454 + np.log(integrate.simpson(heights, x=grid)), abs=0.04
         )
         assert_matches(posterior, "beta", stats.rv_histogram((heights[1:] + heights[:-1], grid), density=False))
         assert posterior.bse["beta"] == pytest.approx(tc.tilt(model, macro(), log_var()).bse["beta"], rel=0.1)
 
-    @short_chains
-    def test_the_correction_is_the_sandwich_over_the_hessian(self):
-        posterior = tc.mcmc(tc.tilt(euler(), macro(), log_var()), rng=0, draws=20, warmup=0)
-        np.testing.assert_allclose(
-            posterior.bse / posterior.draws.std(), [0.005127 / 0.003090, 0.8760 / 0.5308], rtol=1e-3
-        )
+    def test_a_tilted_chain_has_the_spread_of_the_sandwich(self):
+        fit = tc.tilt(euler(), macro(), log_var())
+        posterior = tc.mcmc(fit, bounds={"beta": (0.95, 1.05), "alpha": (-5, 8)}, rng=0, draws=2500, warmup=500)
+        np.testing.assert_allclose(posterior.bse, [0.005127, 0.8760], rtol=0.2)
+        with pytest.raises(tc.InputError, match="adjust=False"):
+            posterior.log_marginal_likelihood()
 
     @short_chains
     def test_base_parameters_are_sampled_when_mentioned(self):
@@ -201,6 +222,11 @@ def test_points_without_a_value_are_rejected():
         assert_matches(tc.mcmc(density, start={"x": 0}, rng=0, draws=2000), "x", stats.truncnorm(-1, 1))
 
 
+def test_the_marginal_likelihood_allows_for_rejected_points():
+    posterior = tc.mcmc(lambda p: normal(p) if p["x"] > 0 else -np.inf, start={"x": 1}, rng=0)
+    assert posterior.log_marginal_likelihood() == pytest.approx(np.log(np.pi / 2) / 2, abs=0.03)
+
+
 @short_chains
 def test_an_improper_posterior_ends_in_a_warning():
     assert not tc.mcmc(lambda p: 0.0, start={"x": 0}, rng=0, draws=500).converged
@@ -226,6 +252,7 @@ def test_plots_export_and_pickling(pyplot, monkeypatch):
         (normal, {"start": {"x": 2}, "bounds": {"x": (0, 1)}}, "outside its bounds"),
         (normal, {"start": {"x": -1}, "priors": {"x": stats.gamma(2)}}, "outside its bounds or its prior"),
         (normal, {"start": {"x": 0}, "bounds": {"xx": (0, 1)}}, "Did you mean 'x'"),
+        (normal, {"start": {"x": 0}, "priors": {"xx": stats.norm()}}, "does not use it.*Did you mean 'x'"),
         (normal, {"priors": {"x": stats.norm}}, "continuous distribution"),
         (normal, {"priors": {"x": stats.poisson(2)}}, "continuous distribution"),
         (normal, {"priors": {"x": stats.norm(0, -1)}}, "valid arguments"),

@@ -1,4 +1,5 @@
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -67,7 +68,41 @@ def test_failures_are_recorded_and_counted():
 
 def test_a_study_in_which_everything_fails_still_reports():
     with pytest.warns(tc.SamplingWarning, match="3 of 3"):
-        assert "KeyError" in str(tc.monte_carlo(lambda rng: {}["absent"], 3).summary())
+        assert "KeyError" in str(tc.monte_carlo(lambda rng: {}["absent"], 3).summary({"b": 2}))
+
+
+def test_one_malformed_return_is_one_failure():
+    with pytest.warns(tc.SamplingWarning, match="failed.*returned None"):
+        study = tc.monte_carlo(lambda rng: {"u": u} if (u := rng.random()) > 0.3 else None, 30, rng=0)
+    assert 0 < len(study.failures) == study.results["u"].isna().sum() < 30
+
+
+def test_missing_values_are_counted():
+    with pytest.warns(tc.SamplingWarning, match="lack values"):
+        study = tc.monte_carlo(lambda rng: {"u": rng.choice([1.0, np.nan])}, 30, rng=0)
+    assert list(study.incomplete.index) == list(np.flatnonzero(study.results["u"].isna()))
+
+
+def test_randomness_from_elsewhere_is_noticed():
+    other = np.random.default_rng(0)
+    with pytest.warns(tc.SamplingWarning, match="left their generator untouched"):
+        tc.monte_carlo(lambda rng: {"u": other.random()}, 5)
+
+
+def test_a_fits_own_names_are_understood():
+    def replicate(rng):
+        fit = tc.gmm(LINE, linear_iv(rng, 300), instruments=Z3)
+        return {
+            "params": fit.params,
+            "bse": fit.bse,
+            "pvalues": fit.pvalues,
+            "b": fit.params["b"],
+            "b_se": fit.bse["b"],
+        }
+
+    table = tc.monte_carlo(replicate, 30, rng=0).performance({"b": 2, "params.b": 2})
+    assert table.loc["params.b"].equals(table.loc["b"])
+    assert table.loc[("pvalues.b", "rejection rate"), "value"] == 1
 
 
 def test_warnings_are_gathered_and_the_rows_kept():
@@ -91,6 +126,7 @@ def test_warnings_are_gathered_and_the_rows_kept():
         (normal_mean, {"part": (2, 2), "rng": 0}, "starts at 0"),
         (normal_mean, {"part": (0, 2)}, "share one seed"),
         (normal_mean, {"executor": 0}, "executor must be"),
+        (normal_mean, {"executor": ThreadPoolExecutor}, "not the class"),
         (normal_mean, {"checkpoint": True}, "path of a file"),
     ],
 )

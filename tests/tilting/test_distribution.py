@@ -48,7 +48,9 @@ def test_densities_integrate_to_one_meet_their_conditions_and_match_samples(name
         assert mass @ eval(residual, known, dict(table)) == pytest.approx(0, abs=1e-5)
     for variable, grid in case.outcomes.items():
         x = table[variable].to_numpy()
-        assert distribution.expect(f"sqrt(1 + {variable}{date}^2)")[row] == pytest.approx(mass @ np.sqrt(1 + x**2), rel=2e-4)
+        assert distribution.expect(f"sqrt(1 + {variable}{date}^2)")[row] == pytest.approx(
+            mass @ np.sqrt(1 + x**2), rel=2e-4
+        )
         marginal = pd.Series(mass).groupby(x).sum().to_numpy()
         if variable in DISCRETE:
             np.testing.assert_allclose([(draws[variable] == k).mean() for k in grid], marginal, atol=0.012)
@@ -69,14 +71,19 @@ def test_a_gaussian_counterfactual_has_a_closed_form(gaussian, b, slope):
 
 
 def test_quantiles_probabilities_and_transforms(gaussian):
-    distribution, (y, g, cov) = gaussian.counterfactual({"b": 1, "slope": 0.5}, data=series()[:40]), moments_of(gaussian, 1, 0.5)
+    distribution, (y, g, cov) = (
+        gaussian.counterfactual({"b": 1, "slope": 0.5}, data=series()[:40]),
+        moments_of(gaussian, 1, 0.5),
+    )
     of_y, of_g = stats.norm(y[:39], cov[0, 0] ** 0.5), stats.norm(g[:39], cov[1, 1] ** 0.5)
     np.testing.assert_allclose(distribution.quantile("g(+1)", 0.05), of_g.ppf(0.05), atol=5e-3)
     table = distribution.quantile("exp(y(+1))", [0.5, 0.99])
     np.testing.assert_allclose(np.log(table), np.column_stack([of_y.ppf(0.5), of_y.ppf(0.99)]), atol=5e-3)
     np.testing.assert_allclose(distribution.expect("indicator(y(+1) < 0)"), of_y.cdf(0), atol=5e-4)
     np.testing.assert_allclose(distribution.expect(lambda p, data: data["y(+1)"] < 0), of_y.cdf(0), atol=5e-4)
-    np.testing.assert_allclose(distribution.pit(), np.column_stack([of_y.cdf(series().y[1:40]), of_g.cdf(series().g[1:40])]), atol=1e-3)
+    np.testing.assert_allclose(
+        distribution.pit(), np.column_stack([of_y.cdf(series().y[1:40]), of_g.cdf(series().g[1:40])]), atol=1e-3
+    )
 
 
 def test_a_tilted_covariance_is_sampled_in_full():
@@ -95,11 +102,15 @@ def test_bands_carry_the_error_of_the_model_and_of_the_base(gaussian):
     held = gaussian.counterfactual({"b": 0, "slope": 0.5}, data=series()[:5])
     error, variance = gaussian.base_fit().bse["cov(y,y)"], gaussian.base_params["cov(y,y)"]
     np.testing.assert_allclose(held.bands("y(+1)^2").bse, error, rtol=1e-5)
-    np.testing.assert_allclose(held.bands("y(+1)", 0.9).bse, stats.norm.ppf(0.9) * error / (2 * variance**0.5), rtol=0.01)
+    np.testing.assert_allclose(
+        held.bands("y(+1)", 0.9).bse, stats.norm.ppf(0.9) * error / (2 * variance**0.5), rtol=0.01
+    )
 
 
 def test_other_equations_and_another_base(gaussian):
-    model = tc.Model(["y(+1) = b + slope * y", "g(+1) = target * w"], {"b": 9, "slope": 0.3, "target": 1.4}, fixed=["slope"])
+    model = tc.Model(
+        ["y(+1) = b + slope * y", "g(+1) = target * w"], {"b": 9, "slope": 0.3, "target": 1.4}, fixed=["slope"]
+    )
     distribution = gaussian.counterfactual({"cov(y,y)": 2}, model=model)
     assert distribution.params.to_dict() == {"b": gaussian.params["b"], "slope": 0.3, "target": 1.4}
     np.testing.assert_allclose(distribution.expect("g(+1) / w"), 1.4)
@@ -123,7 +134,9 @@ def test_the_density_outside_the_support(consumption):
 
 def test_a_seed_gives_the_same_sample_after_pickling(consumption):
     distribution = consumption.counterfactual({"alpha": 5})
-    pd.testing.assert_frame_equal(distribution.sample(50, rng=1), pickle.loads(pickle.dumps(distribution)).sample(50, rng=1))
+    pd.testing.assert_frame_equal(
+        distribution.sample(50, rng=1), pickle.loads(pickle.dumps(distribution)).sample(50, rng=1)
+    )
 
 
 class TestTrouble:
@@ -133,7 +146,9 @@ class TestTrouble:
             consumption.counterfactual({"beta": beta})
 
     def test_a_tilt_that_only_the_outermost_node_supports(self):
-        fit = tc.tilt(tc.Model("w = b", {"b": 0.9}, fixed=["b"]), {"w": np.exp(series().y)}, tc.VAR("w", lags=0, log=True))
+        fit = tc.tilt(
+            tc.Model("w = b", {"b": 0.9}, fixed=["b"]), {"w": np.exp(series().y)}, tc.VAR("w", lags=0, log=True)
+        )
         with pytest.raises(tc.InfeasibleError, match="No tilt reaches"):
             fit.counterfactual({"b": 4})
 

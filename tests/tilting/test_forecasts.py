@@ -120,9 +120,13 @@ def test_fans_and_responses_are_drawn(pyplot):
 
 
 class TestOwnDraws:
-    DRAWS = pd.DataFrame(stats.qmc.MultivariateNormalQMC([0, 0], [[1, 0.5], [0.5, 1]], rng=0).random(1 << 14), columns=["y", "g"])
+    DRAWS = pd.DataFrame(
+        stats.qmc.MultivariateNormalQMC([0, 0], [[1, 0.5], [0.5, 1]], rng=0).random(1 << 14), columns=["y", "g"]
+    )
 
-    @pytest.mark.parametrize("equation", [LINE.equations, lambda p, data: data["y(+1)"] - p["b"] - p["rho"] * data["y"]])
+    @pytest.mark.parametrize(
+        "equation", [LINE.equations, lambda p, data: data["y(+1)"] - p["b"] - p["rho"] * data["y"]]
+    )
     def test_a_normal_mean_shifts(self, equation):
         tilted = tc.tilt_draws(tc.Model(equation, LINE.params), self.DRAWS, params={"rho": 0.1}, known={"y": 3})
         figures = tilted.kl, tilted.multipliers["eq1"], tilted.expect("g(+1)"), tilted.quantile("y(+1)", 0.5)

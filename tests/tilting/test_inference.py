@@ -24,7 +24,10 @@ def test_in_a_quadratic_likelihood_the_scaled_ratio_is_the_wald_statistic(cov):
 def test_the_ratio_against_a_second_fit_and_its_inversion():
     fit = tc.tilt(euler(), macro(), log_var())
     likelihood = tc.TiltedLikelihood(euler(), macro(), log_var())
-    held = {alpha: tc.tilt(euler(fixed={"alpha": alpha}), macro(), log_var()).llf for alpha in fit.params["alpha"] + np.array([-0.01, 0.01, 2])}
+    held = {
+        alpha: tc.tilt(euler(fixed={"alpha": alpha}), macro(), log_var()).llf
+        for alpha in fit.params["alpha"] + np.array([-0.01, 0.01, 2])
+    }
     curvature = (2 * fit.llf - sum(list(held.values())[:2])) / 0.01**2
     alpha, llf = list(held.items())[2]
     expected = 2 * (likelihood.loglike(fit.params) - llf) / (curvature * fit.bse["alpha"] ** 2)
@@ -39,7 +42,9 @@ def test_a_poisson_interval_is_the_textbook_one_scaled_for_dispersion():
     fit = tc.tilt(tc.Model("k = b", {"b": 2}), {"k": k}, tc.Marginals({"k": stats.poisson(2)}))
 
     def excess(b):
-        return 2 * 30 * (k.mean() * np.log(k.mean() / b) + b - k.mean()) * k.mean() / k.var(ddof=0) - stats.chi2.ppf(0.95, 1)
+        return 2 * 30 * (k.mean() * np.log(k.mean() / b) + b - k.mean()) * k.mean() / k.var(ddof=0) - stats.chi2.ppf(
+            0.95, 1
+        )
 
     expected = [optimize.brentq(excess, k.mean(), end) for end in (0.1, 10)]
     np.testing.assert_allclose(fit.profile_conf_int().loc["b"], expected, rtol=1e-5)
@@ -62,7 +67,9 @@ class TestSpecification:
         import statsmodels.api as sm
 
         y = series().y.to_numpy()
-        test = tc.tilt(tc.Model("y(+1) = b + rho * y", {"b": 0.2, "rho": 0.5}), {"y": y}, tc.VAR("y", lags=2)).specification_test()
+        test = tc.tilt(
+            tc.Model("y(+1) = b + rho * y", {"b": 0.2, "rho": 0.5}), {"y": y}, tc.VAR("y", lags=2)
+        ).specification_test()
         line = sm.OLS(y[2:], np.column_stack([np.ones(len(y) - 2), y[1:-1], y[:-2]])).fit(cov_type="HC0")
         assert test.statistic / test.weights[0] == pytest.approx(line.tvalues[2] ** 2, rel=1e-3)
         assert sum(test.weights[1:]) < 1e-3 * test.weights[0]
@@ -77,9 +84,16 @@ class TestSpecification:
 
     @given(st.floats(1e-4, 1), st.floats(1e-3, 60), st.integers(1, 300))
     def test_weighted_tails(self, weight, x, count):
-        assert weighted_tail(np.full(count, weight), x * weight * count) == pytest.approx(stats.chi2.sf(x * count, count), rel=1e-7, abs=1e-300)
+        assert weighted_tail(np.full(count, weight), x * weight * count) == pytest.approx(
+            stats.chi2.sf(x * count, count), rel=1e-7, abs=1e-300
+        )
         root = min(np.sqrt(x / weight), 30)
-        pair = 2 * integrate.quad(lambda z: stats.norm._pdf(z) * stats.chi2._sf(max(x - weight * z * z, 0), 1), 0, root, epsabs=0)[0]
+        pair = (
+            2
+            * integrate.quad(
+                lambda z: stats.norm._pdf(z) * stats.chi2._sf(max(x - weight * z * z, 0), 1), 0, root, epsabs=0
+            )[0]
+        )
         assert weighted_tail(np.array([1, weight]), x) == pytest.approx(pair + 2 * stats.norm.sf(root), rel=1e-6)
 
     def test_critical_values(self):
@@ -93,8 +107,14 @@ def test_sizes(reps):
     def replicate(rng):
         data = euler_economy(rng, 300)
         fit = tc.tilt(euler(), data, log_var())
-        tests = fit.criterion_test({"beta": 0.97, "alpha": 2}), fit.specification_test(), tc.tilt(euler(), data, base).restriction_test()
-        return dict(zip(("ratio", "specification", "restrictions"), (test.pvalue < 0.05 for test in tests), strict=True))
+        tests = (
+            fit.criterion_test({"beta": 0.97, "alpha": 2}),
+            fit.specification_test(),
+            tc.tilt(euler(), data, base).restriction_test(),
+        )
+        return dict(
+            zip(("ratio", "specification", "restrictions"), (test.pvalue < 0.05 for test in tests), strict=True)
+        )
 
     rates = tc.monte_carlo(replicate, reps, rng=0).results.mean()
     print(rates)

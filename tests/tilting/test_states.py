@@ -42,7 +42,9 @@ def test_what_cannot_be_interpolated_is_projected(equation):
     assert "not used" in str(fit.summary())
 
 
-@pytest.mark.parametrize(("tolerance", "message"), [(True, "is a tolerance"), (0, "is a tolerance"), (1e-3, "depends on 5")])
+@pytest.mark.parametrize(
+    ("tolerance", "message"), [(True, "is a tolerance"), (0, "is a tolerance"), (1e-3, "depends on 5")]
+)
 def test_bad_interpolation(tolerance, message):
     model = tc.Model("y(+1) = b * y(-1) + g * w * k", {"b": 0})
     with pytest.raises(tc.InputError, match=message):

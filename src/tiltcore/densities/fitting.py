@@ -184,6 +184,7 @@ class FittedDensity:
         if (point := self._point(first, first.values[own])) is None:
             raise InputError("The base's scores are not finite at its start values. Start nearer to values that fit.")
         bounds = self._bounds[0][own], self._bounds[1][own]
+
         def degeneracy(x: Floats) -> str | None:
             values = first.values.copy()
             values[own] = x

@@ -84,7 +84,9 @@ class MixtureFamily(RegressionFamily):
     def degeneracy(self, values: Floats, start: Floats) -> str | None:
         count, first = len(self.variables), len(self.coefficient_names)
         lower, cov = np.tril_indices(count), np.zeros((2, self.branches, count, count))
-        cov[:, :, *lower] = np.array([values, start])[:, : 1 - self.branches].reshape(2, self.branches, -1)[:, :, first:]
+        cov[:, :, *lower] = np.array([values, start])[:, : 1 - self.branches].reshape(2, self.branches, -1)[
+            :, :, first:
+        ]
         now, before = np.linalg.cholesky(cov).diagonal(axis1=2, axis2=3)
         fewest = values[1 - self.branches :].min() < _NARROWEST * start[1 - self.branches :].min()
         return "a component closes in on a few rows" if fewest or (now**2 < _NARROWEST * before**2).any() else None

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tiltcore.numerics.integration import ExactSum, IntegrationRule, MonteCarlo, Quadrature, Sobol
 from tiltcore.reporting.hypotheses import ChiSquareTest
-from tiltcore.runtime import archive
+from tiltcore.runtime import checkpoints
 from tiltcore.runtime.archive import Location
 
 _RULES: dict[str, type[IntegrationRule]] = {rule.__name__: rule for rule in (Quadrature, Sobol, MonteCarlo, ExactSum)}
@@ -21,10 +21,14 @@ class Saveable:
 
     def save(self, path: Location) -> None:
         """Write this result to a file that `tiltcore.load` opens, in this version and all later ones."""
-        archive.write(archive.as_path(path), self._file_kind, self._content())
+        checkpoints.save(path, self._file_kind, self._content(), self._trails)
 
     def _content(self) -> dict[str, Any]:
         raise NotImplementedError
+
+    def _trails(self, stored: dict[str, Any]) -> bool:
+        """Whether content with the same settings is from this run, and holds work that this result lacks."""
+        return False
 
 
 def plain_labels(labels: Any) -> list[Any]:

@@ -103,6 +103,9 @@ def _encode(value: Any, arrays: list[Any]) -> Any:
         value = value.item()
     if isinstance(value, float):
         return value if math.isfinite(value) else {"$": "float", "value": repr(value)}
+    # Many readers of JSON would round a seed, or a generator's state, to a double.
+    if isinstance(value, int) and abs(value) >= 2**53:
+        return {"$": "int", "value": str(value)}
     if isinstance(value, dict):
         if all(isinstance(key, str) and key != "$" for key in value):
             return {key: _encode(item, arrays) for key, item in value.items()}
@@ -125,6 +128,8 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
             return {key: _decode(item, archive) for key, item in value.items()}
         case "float":
             return float(value["value"])
+        case "int":
+            return int(value["value"])
         case "dict":
             return dict(_decode(value["items"], archive))
         case "array":

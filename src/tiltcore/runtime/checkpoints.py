@@ -34,6 +34,7 @@ class Checkpoint:
     def __init__(self, path: Path | None, kind: str) -> None:
         self.path, self._kind, self._due, self._pending = path, kind, 0.0, False
         self._content: Callable[[], dict[str, Any]] = dict
+        self._lock, self._timer = threading.RLock(), threading.Timer(0, self._flush_quietly)
         self.stored: dict[str, Any] | None = None
         if path is not None and path.exists():
             found, self.stored = archive.read(path)
@@ -63,19 +64,39 @@ class Checkpoint:
             if found:
                 raise self.refusal(found)
 
+    @contextlib.contextmanager
+    def recording(self, content: Callable[[], dict[str, Any]]) -> Iterator[None]:
+        """A block that changes what `content` returns. No write sees it half done."""
+        with self._lock:
+            yield
+            self.progressed(content)
+
     def progressed(self, content: Callable[[], dict[str, Any]]) -> None:
-        """Note that there is more to store, and store it unless that was done a moment ago."""
-        self._content, self._pending = content, True
-        if time.monotonic() >= self._due:
-            self.flush()
+        """Store more: now, or soon if that was done a moment ago."""
+        with self._lock:
+            self._content = content
+            waiting, self._pending = self._pending, True
+            if (delay := self._due - time.monotonic()) <= 0:
+                self.flush()
+            elif not waiting:
+                # The run's own thread may now block for as long as a task takes.
+                self._timer = threading.Timer(delay, self._flush_quietly)
+                self._timer.start()
 
     def flush(self) -> None:
-        if self.path is None or not self._pending:
-            return
-        start = time.monotonic()
-        archive.write(self.path, self._kind, self._content())
-        self._pending, now = False, time.monotonic()
-        self._due = now + max(_MIN_SECONDS_BETWEEN_WRITES, (now - start) / _MAX_SHARE_OF_TIME_WRITING)
+        with self._lock:
+            self._timer.cancel()
+            if self.path is None or not self._pending:
+                return
+            start = time.monotonic()
+            archive.write(self.path, self._kind, self._content())
+            self._pending, now = False, time.monotonic()
+            self._due = now + max(_MIN_SECONDS_BETWEEN_WRITES, (now - start) / _MAX_SHARE_OF_TIME_WRITING)
+
+    def _flush_quietly(self) -> None:
+        """After a failure the work stays pending, so a run that goes on meets the error itself."""
+        with contextlib.suppress(StorageError):
+            self.flush()
 
 
 @contextlib.contextmanager
@@ -90,10 +111,24 @@ def checkpointing(location: Location | None, kind: str) -> Iterator[Checkpoint]:
         try:
             yield checkpoint
         except BaseException:
-            with contextlib.suppress(StorageError):
-                checkpoint.flush()
+            checkpoint._flush_quietly()
             raise
         checkpoint.flush()
+
+
+def save(location: Location, kind: str, content: dict[str, Any], trails: Callable[[dict[str, Any]], bool]) -> None:
+    """Write a result, unless a run holds the path, or the result `trails` the same run as it is stored there."""
+    path = archive.as_path(location)
+    with _exclusive(path):
+        behind = False
+        # A file that cannot be read is no checkpoint, and is replaced like any other.
+        with contextlib.suppress(InputError), archive.refusing_damage(path):
+            if "settings" in content and path.is_file():
+                found, stored = archive.read(path)
+                behind = found == kind and not differences(stored["settings"], content["settings"]) and trails(stored)
+        if behind:
+            raise InputError(f"{path} holds more of the same run. It was left as it is; use another path.")
+        archive.write(path, kind, content)
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
@@ -141,7 +176,7 @@ def _lock(lock: Path, path: Path) -> int:
         try:
             descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
-            raise StorageError(f"Cannot write the checkpoint {path}: {error.strerror}.") from error
+            raise StorageError(f"Cannot write {path}: {error.strerror}.") from error
         try:
             import fcntl
 

@@ -33,6 +33,8 @@ _BATCH_SECONDS = 0.25
 
 
 def check_executor(executor: object) -> None:
+    if isinstance(executor, type):
+        raise InputError(f"executor must be an instance, such as {executor.__name__}(), not the class itself.")
     count = isinstance(executor, numbers.Integral) and not isinstance(executor, bool)
     if not (executor is None or hasattr(executor, "submit") or (count and (executor == -1 or executor > 0))):  # type: ignore[operator]
         raise InputError(
@@ -69,7 +71,7 @@ def run_batches(
     """
     check_executor(executor)
     if isinstance(executor, numbers.Integral) and executor == -1:
-        executor = usable_cores()
+        executor = usable_cores(processes=True)
     if executor is None or executor == 1:
         batches = _Batches(indices, smallest, lambda: 1)
         finished: Generator[Any, None, None] = (_timed(task, batch) for batch in batches)

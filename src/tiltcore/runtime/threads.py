@@ -96,9 +96,10 @@ def _thread_pools(modules: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def usable_cores() -> int:
+def usable_cores(processes: bool = False) -> int:
+    """For threads, or for processes. OMP_NUM_THREADS is usually set to leave room for those, so it spares them."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    for variable in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
+    for variable in ("SLURM_CPUS_PER_TASK",) if processes else ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"):
         setting = os.environ.get(variable, "").partition(",")[0].strip()
         if setting.isdecimal() and int(setting) > 0:
             cores = min(cores, int(setting))

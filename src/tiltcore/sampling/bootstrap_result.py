@@ -128,6 +128,10 @@ class Bootstrap(Saveable):
     def __repr__(self) -> str:
         return f"<Bootstrap of {check.listing(self._labels)}: {len(self._replicates.values):,} replicates>"
 
+    def _trails(self, stored: dict[str, Any]) -> bool:
+        other = self._from_content(stored)
+        return np.array_equal(other._estimate, self._estimate) and not np.isin(other._numbers, self._numbers).all()
+
     def _content(self) -> dict[str, Any]:
         return {
             "settings": self._settings,

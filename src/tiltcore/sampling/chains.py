@@ -30,12 +30,47 @@ class ChainState:
     step: int = 0
     last: Floats | None = None  # the latest row, by which a resumed run knows its target
     log_size: float = 0.0  # of a proposal or a leapfrog step, relative to `root`
-    since: int = 0  # steps since `root` last changed
     # The adaptation window so far: its draws, how many of them moved, their mean and their sum of squares.
     count: int = 0
     moves: int = 0
     mean: Floats | None = None
     squares: Floats | None = None
+
+    def content(self) -> dict[str, Any]:
+        """As a file holds it. These keys belong to the format, whatever the fields or NumPy's are called."""
+        words = self.generator["state"]
+        spare = self.generator["uinteger"] if self.generator["has_uint32"] else None
+        return {
+            "step": self.step,
+            "position": self.position,
+            "last_row": self.last,
+            "root": self.root,
+            "log_size": self.log_size,
+            "generator": {"state": str(words["state"]), "increment": str(words["inc"]), "spare": spare},
+            "window": {"draws": self.count, "moves": self.moves, "mean": self.mean, "squares": self.squares},
+        }
+
+    @classmethod
+    def from_content(cls, content: dict[str, Any]) -> ChainState:
+        stored, window = content["generator"], content["window"]
+        generator = {
+            "bit_generator": "PCG64",
+            "state": {"state": int(stored["state"]), "inc": int(stored["increment"])},
+            "has_uint32": int(stored["spare"] is not None),
+            "uinteger": stored["spare"] or 0,
+        }
+        return cls(
+            position=content["position"],
+            root=content["root"],
+            generator=generator,
+            step=content["step"],
+            last=content["last_row"],
+            log_size=content["log_size"],
+            count=window["draws"],
+            moves=window["moves"],
+            mean=window["mean"],
+            squares=window["squares"],
+        )
 
 
 class Sampler:
@@ -94,8 +129,8 @@ def advance(sampler: Sampler, state: ChainState, warmup: int, until: int, second
 
 
 def _adapt(sampler: Sampler, state: ChainState, acceptance: float, moved: bool, window_over: bool) -> None:
-    state.since, state.count, state.moves = state.since + 1, state.count + 1, state.moves + moved
-    state.log_size += 2 * (float(acceptance) - sampler.acceptance_aim) / (state.since + 1) ** 0.75
+    state.count, state.moves = state.count + 1, state.moves + moved
+    state.log_size += 2 * (float(acceptance) - sampler.acceptance_aim) / (state.count + 1) ** 0.75
     if state.mean is None or state.squares is None:
         state.mean, state.squares = state.position.copy(), np.zeros(state.root.shape)
     gap = state.position - state.mean
@@ -112,4 +147,4 @@ def _adapt(sampler: Sampler, state: ChainState, acceptance: float, moved: bool, 
         state.log_size = math.log(sampler.natural_size)
     except np.linalg.LinAlgError:
         pass
-    state.since, state.count, state.moves, state.mean, state.squares = 0, 0, 0, None, None
+    state.count, state.moves, state.mean, state.squares = 0, 0, None, None

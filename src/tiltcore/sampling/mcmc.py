@@ -12,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from tiltcore import _checks as check
-from tiltcore._errors import InputError, SamplingWarning, TiltcoreWarning, collecting_warnings
+from tiltcore._errors import InputError, SamplingWarning, collecting_warnings
 from tiltcore._types import Floats, Indices, Seed
 from tiltcore.model.model import Bounds
 from tiltcore.reporting.fit import announce
@@ -23,8 +23,10 @@ from tiltcore.runtime.progress import progress
 from tiltcore.runtime.streams import stream
 from tiltcore.runtime.threads import serial_blas
 from tiltcore.sampling import starting
+from tiltcore.sampling.adjustment import AdjustedTarget, Adjustment
 from tiltcore.sampling.chains import LOG_DENSITY, ChainState, Sampler, advance
 from tiltcore.sampling.diagnostics import MIN_DRAWS
+from tiltcore.sampling.evidence import Weight
 from tiltcore.sampling.metropolis import Metropolis
 from tiltcore.sampling.nuts import NoUTurn
 from tiltcore.sampling.posterior import Posterior
@@ -43,6 +45,7 @@ def mcmc(
     priors: Mapping[str, Any] | None = None,
     bounds: Bounds | None = None,
     start: Mapping[str, float] | None = None,
+    adjust: bool = True,
     draws: int = 5000,
     warmup: int | None = None,
     chains: int = 4,
@@ -65,6 +68,9 @@ def mcmc(
         ``{name: (lower, upper)}``, in addition to the model's.
     start
         Values to scatter the chains around; by default the target's own, or the priors' medians.
+    adjust
+        Give a target that is no true likelihood the curvature of its estimator's sandwich covariance, so
+        that intervals cover. False samples it as it is, which a marginal likelihood needs.
     draws, warmup, chains
         Draws kept from each chain; steps before those, in which the sampler adapts (by default 2,000
         for Metropolis and 1,000 for NUTS); and the number of chains.
@@ -78,6 +84,7 @@ def mcmc(
     kind = _SAMPLERS[check.one_of("sampler", sampler, _SAMPLERS)]
     chains = check.whole_number("chains", chains, 1, MAX_CHAINS)
     warmup = kind.default_warmup if warmup is None else check.whole_number("warmup", warmup, 0)
+    adjust = check.flag("adjust", adjust)
     check_executor(executor)
     with np.errstate(all="ignore"), collecting_warnings():
         density, x = starting.build_density(target, priors, bounds, start, gradient)
@@ -95,16 +102,25 @@ def mcmc(
             "sampler": sampler,
             "chains": chains,
             "warmup": warmup,
+            "adjust": adjust and density.target.sandwich is not None,
             **_describe(density, x),
         }
         store.require_same(settings)
-        stepper = kind(density)
         with np.errstate(all="ignore"), collecting_warnings():
-            run = _begin(stepper, x, settings) if store.stored is None else _resume(stepper, store)
-        run = _run(stepper, run, warmup + draws, executor, store)
-    # A longer run in the checkpoint keeps its draws, and its states no longer match these.
-    if any(len(chain) > draws for chain in run._chains):
-        run = replace(run, _chains=tuple(chain[:draws] for chain in run._chains), _states=())
+            adjustment = starting.find_adjustment(density, x) if settings["adjust"] else None
+            if store.stored is None:
+                run = _begin(kind, density, adjustment, x, settings)
+            else:
+                run = _resume(density, adjustment, store)
+        density = _adjusted(density, run._adjustment)
+        run = _run(kind(density), run, warmup + draws, executor, store)
+        if any(len(chain) > draws for chain in run._chains):
+            # A longer run in the checkpoint keeps its draws, and its states no longer match these.
+            cut = replace(run, _chains=tuple(chain[:draws] for chain in run._chains), _states=())
+            run = _surveyed(cut, density, executor)
+        elif run._support is None and not run._no_evidence:
+            run = _surveyed(run, density, executor)
+            store.progressed(run._content)
     doubts = density.target.doubts(_typical(run))
     announce([*map(SamplingWarning, run._doubts), *doubts, *run._trouble()])
     return replace(run, _doubts=(*run._doubts, *map(str, doubts)))
@@ -124,9 +140,16 @@ def _describe(density: Density, x: Floats) -> dict[str, Any]:
     return {"parameters": names, "start": rounded(x), "bounds": limits, "prior": quartiles or "flat"}
 
 
-def _begin(sampler: Sampler, x: Floats, settings: dict[str, Any]) -> Posterior:
-    density, target = sampler.density, sampler.density.target
-    root, correction = starting.shape(density, x)
+def _adjusted(density: Density, adjustment: Adjustment | None) -> Density:
+    return density if adjustment is None else replace(density, target=AdjustedTarget(density.target, adjustment))
+
+
+def _begin(
+    kind: type[Sampler], density: Density, adjustment: Adjustment | None, x: Floats, settings: dict[str, Any]
+) -> Posterior:
+    target, density = density.target, _adjusted(density, adjustment)
+    starting.require_finite(density, x)
+    sampler, root = kind(density), starting.shape(density, x)
     states = []
     for chain in range(settings["chains"]):
         rng = stream(settings["rng"], chain)
@@ -135,11 +158,20 @@ def _begin(sampler: Sampler, x: Floats, settings: dict[str, Any]) -> Posterior:
             ChainState(position, own_root, dict(rng.bit_generator.state), log_size=math.log(sampler.natural_size))
         )
 
-    doubts: list[TiltcoreWarning] = []
-    if target.sandwich is not None and correction is None:
+    doubts = []
+    if settings["adjust"] and adjustment is None:
         doubts.append(
-            SamplingWarning("The target has no regular maximum, so the intervals lack their sandwich correction.")
+            "The target has no regular maximum with a known sandwich covariance, so it is not adjusted, and the "
+            "intervals may not cover."
         )
+    elif adjustment is not None and adjustment.extrapolated:
+        doubts.append(
+            "The estimate is on a bound or short of a maximum, so the sandwich adjustment rests on a quadratic "
+            "extrapolation from it."
+        )
+    curvature = "adjusted to the sandwich covariance" if adjustment else "the target's own"
+    if adjustment is None and target.sandwich is not None:
+        curvature += ", NOT adjusted to the sandwich covariance"
     # A function may hold a prior of its own, so only for other targets does a missing one mean flat.
     flat = [] if isinstance(target, FunctionTarget) else [k for k in range(len(x)) if k not in density.priors]
     widths, no_evidence = (density.upper - density.lower)[flat], None
@@ -147,29 +179,42 @@ def _begin(sampler: Sampler, x: Floats, settings: dict[str, Any]) -> Posterior:
         no_evidence = "the target is a criterion, not a likelihood"
     elif np.isinf(widths).any():
         no_evidence = f"{check.quoted(np.array(target.names)[flat][np.isinf(widths)])} has no proper prior"
+    elif adjustment is not None:
+        no_evidence = "the likelihood was adjusted to the sandwich covariance. Sample it again with adjust=False"
     return Posterior(
         _settings=settings,
-        _facts=(("Target", target.description), ("Priors", settings["prior"]), ("Sampler", sampler.title)),
+        _facts=(
+            ("Target", target.description),
+            ("Curvature", curvature),
+            ("Priors", settings["prior"]),
+            ("Sampler", sampler.title),
+        ),
         _bounds=np.array([density.lower, density.upper]),
         _prior_curves={target.names[k]: prior.curve() for k, prior in density.priors.items()},
-        _correction=correction,
+        _adjustment=adjustment,
         _no_evidence=no_evidence,
         _log_prior_volume=float(np.log(widths).sum()),
-        _doubts=tuple(map(str, doubts)),
+        _support=None,
+        _doubts=tuple(doubts),
         _chains=(np.empty((0, len(x) + 3)),) * len(states),
-        _states=tuple(states),
+        _states=tuple(state.content() for state in states),
     )
 
 
-def _resume(sampler: Sampler, store: Checkpoint) -> Posterior:
+def _resume(density: Density, adjustment: Adjustment | None, store: Checkpoint) -> Posterior:
     assert store.stored is not None
     with store.reading():
         run = Posterior._from_content(store.stored)
-    if not run._states:
+        states = [ChainState.from_content(state) for state in run._states]
+    if not states:
         raise store.refusal("it holds the first draws of a longer run, which cannot be continued")
-    for state in run._states:
+    if not (adjustment.matches(run._adjustment) if adjustment and run._adjustment else adjustment is run._adjustment):
+        raise store.refusal("its sandwich covariance differs, so the fit has another cov, or other data")
+    # The stored adjustment goes on, since another processor's numerical Hessian would differ a little.
+    density = _adjusted(density, run._adjustment)
+    for state in states:
         if state.last is not None:
-            stored, value = state.last[LOG_DENSITY], sampler.density.value(state.last[:LOG_DENSITY])
+            stored, value = state.last[LOG_DENSITY], density.value(state.last[:LOG_DENSITY])
             if not math.isclose(stored, value, rel_tol=1e-10, abs_tol=1e-7):
                 raise store.refusal(
                     f"the target or its data changed, since a log density was {stored:.10g} and is now {value:.10g}"
@@ -180,23 +225,31 @@ def _resume(sampler: Sampler, store: Checkpoint) -> Posterior:
 def _run(sampler: Sampler, run: Posterior, until: int, executor: Executor, store: Checkpoint) -> Posterior:
     warmup, seconds = run._settings["warmup"], _SECONDS_HERE if executor is None else _SECONDS_AWAY
     # Each entry changes in one assignment, so that an interruption finds every chain whole.
-    chains = [(state, [rows]) for state, rows in zip(run._states, run._chains, strict=True)]
+    chains = [(ChainState.from_content(state), [rows]) for state, rows in zip(run._states, run._chains, strict=True)]
+    if all(state.step >= until for state, _ in chains):
+        return run
 
     def so_far() -> Posterior:
-        return replace(
-            run, _states=tuple(state for state, _ in chains), _chains=tuple(np.vstack(rows) for _, rows in chains)
-        )
+        states = tuple(state.content() for state, _ in chains)
+        return replace(run, _support=None, _states=states, _chains=tuple(np.vstack(rows) for _, rows in chains))
 
-    done = sum(min(until, state.step) for state in run._states)
+    done = sum(min(until, state.step) for state, _ in chains)
     with progress(until * len(chains), "draws", done) as count:
         while unfinished := [k for k, (state, _) in enumerate(chains) if state.step < until]:
             task = functools.partial(_segments, sampler, [state for state, _ in chains], warmup, until, seconds)
             for batch, segments in run_batches(task, np.array(unfinished), executor):
-                for k, (state, rows) in zip(batch.tolist(), segments, strict=True):
-                    count(state.step - chains[k][0].step)
-                    chains[k] = (state, [*chains[k][1], rows])
-                store.progressed(lambda: so_far()._content())
+                with store.recording(lambda: so_far()._content()):
+                    for k, (state, rows) in zip(batch.tolist(), segments, strict=True):
+                        count(state.step - chains[k][0].step)
+                        chains[k] = (state, [*chains[k][1], rows])
     return so_far()
+
+
+def _surveyed(run: Posterior, density: Density, executor: Executor) -> Posterior:
+    """With what its marginal likelihood needs of the target, which a result does not keep."""
+    weight = None if run._no_evidence else Weight.fit(run._pooled, run._bounds)
+    rng = stream(run._settings["rng"], len(run._chains))
+    return replace(run, _support=None if weight is None else weight.survey(density, rng, executor))
 
 
 def _segments(

@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 import functools
-import math
-import numbers
-import time
-import traceback
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from tiltcore import _checks as check
-from tiltcore._errors import InputError, collecting_warnings
-from tiltcore._types import Indices, Seed
+from tiltcore._errors import InputError
+from tiltcore._types import Seed
 from tiltcore.reporting.fit import announce
 from tiltcore.runtime import archive
 from tiltcore.runtime.archive import Location
@@ -23,14 +19,13 @@ from tiltcore.runtime.checkpoints import Checkpoint, checkpointing, differences
 from tiltcore.runtime.executors import Executor, check_executor, run_batches
 from tiltcore.runtime.fingerprints import fingerprint
 from tiltcore.runtime.progress import progress
-from tiltcore.runtime.streams import stream
-from tiltcore.runtime.threads import serial_blas
-from tiltcore.sampling.study import Outcome, Study
-
-Replicate = Callable[[np.random.Generator], Mapping[str, Any]]
+from tiltcore.sampling import replays
+from tiltcore.sampling.outcomes import Outcome, Replicate, run_replications
+from tiltcore.sampling.study import Study
 
 MAX_REPLICATIONS = 10**7
-_MAX_REPLAYS, _MAX_REPLAY_SECONDS = 30, 5.0
+# So many malformed returns before any success are a fault of the function, and not of some samples.
+_MAX_MALFORMED = 20
 
 
 def monte_carlo(
@@ -70,20 +65,14 @@ def monte_carlo(
     with checkpointing(checkpoint, Study._file_kind) as store:
         settings: dict[str, Any] = {"rng": store.seed(rng), "part": (first, step)}
         store.require_same(settings)
-        study = Study(_settings=settings, _function=fingerprint(replicate), _reps=reps, _outcomes={})
-        task = functools.partial(_run, replicate, settings["rng"])
+        study = Study(_settings=settings, _function=fingerprint(replicate), _probe=None, _reps=reps, _outcomes={})
+        task = functools.partial(run_replications, replicate, settings["rng"])
         if store.stored is not None:
-            with store.reading():
-                earlier = Study._from_content(store.stored)
-            _require_same_function(task, earlier, store)
-            study = replace(study, _reps=max(reps, earlier._reps), _outcomes=earlier._outcomes)
+            study = _resume(study, task, store)
+        elif step > 1:
+            study = replace(study, _probe=replays.probe(task))
         wanted = range(first, reps, step)
-        missing = np.array([k for k in wanted if k not in study._outcomes], dtype=np.intp)
-        with progress(len(wanted), "replications", done=len(wanted) - len(missing)) as advance:
-            for batch, outcomes in run_batches(task, missing, executor):
-                study._outcomes.update(zip(batch.tolist(), outcomes, strict=True))
-                store.progressed(study._content)
-                advance(len(batch))
+        _complete(study, wanted, task, executor, store)
     study = replace(study, _reps=reps, _outcomes={k: study._outcomes[k] for k in wanted})
     announce(study._trouble())
     return study
@@ -109,9 +98,14 @@ def merge(paths: Iterable[Location]) -> Study:
                 "function": study._function,
             }
         expected = expected or shared
-        if reason := differences(shared, expected).replace("and is now", "and the first file's") or (
-            f"part {position} was given twice" if position in parts else ""
-        ):
+        reason = differences(shared, expected).replace("and is now", "and the first file's")
+        if not reason and position in parts:
+            reason = f"part {position} was given twice"
+        if not reason and study._probe is not None:
+            reason = next(
+                filter(None, (study._probe.differences(part._probe) for part in parts.values() if part._probe)), ""
+            )
+        if reason:
             raise InputError(f"{path} does not belong with the others: {reason}.")
         parts[position] = study
     if not parts:
@@ -121,7 +115,7 @@ def merge(paths: Iterable[Location]) -> Study:
         raise InputError(
             f"Part {check.listing(unfinished)} of {count} is missing or unfinished. Run it again to resume."
         )
-    whole = replace(study, _settings={**study._settings, "part": (0, 1)}, _outcomes=outcomes)
+    whole = replace(study, _settings={**study._settings, "part": (0, 1)}, _probe=None, _outcomes=outcomes)
     announce(whole._trouble())
     return whole
 
@@ -137,69 +131,36 @@ def _read_part(part: Any, reps: int, rng: Seed) -> tuple[int, int]:
     return check.whole_number("The position in part, which starts at 0,", part[0], 0, count - 1), count
 
 
-def _run(replicate: Replicate, seed: int, batch: Indices) -> list[Outcome]:
-    outcomes = []
-    for number in batch.tolist():
-        with collecting_warnings() as raised:
-            try:
-                returned = replicate(stream(seed, number))
-            except Exception as error:
-                frame = traceback.extract_tb(error.__traceback__)[:2][-1]
-                outcomes.append(Outcome({}, f"{type(error).__name__} at line {frame.lineno} of {frame.name}: {error}"))
-                continue
-        warning = " ".join(f"{type(found).__name__}: {found}" for found in raised)
-        outcomes.append(Outcome(dict(_flatten(returned, "")), None, warning or None))
-    return outcomes
+def _resume(study: Study, task: replays.Task, store: Checkpoint) -> Study:
+    assert store.stored is not None
+    with store.reading():
+        earlier = Study._from_content(store.stored)
+    if reason := replays.objection(task, earlier._outcomes):
+        raise store.refusal(reason)
+    study = replace(study, _probe=earlier._probe, _reps=max(study._reps, earlier._reps), _outcomes=earlier._outcomes)
+    if study._function != earlier._function or replays.mended(task, earlier._outcomes):
+        # The successes still hold, but the failures were those of other code.
+        kept = {k: outcome for k, outcome in earlier._outcomes.items() if not outcome.failure}
+        study = replace(study, _probe=earlier._probe and replays.probe(task), _outcomes=kept)
+        store.progressed(study._content)
+    return study
 
 
-def _flatten(returned: Any, prefix: str) -> Iterator[tuple[str, Any]]:
-    if not hasattr(returned, "items") or getattr(returned, "ndim", 1) != 1:
-        subject = f"its {prefix[:-1]!r} is" if prefix else "it returned"
-        raise InputError(
-            f"replicate must return a dict of numbers, booleans or strings, but {subject} a {type(returned).__name__}."
-        )
-    for name, value in returned.items():
-        if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim == 0):
-            value = value.item()
-        if isinstance(value, str | int | float | None):
-            yield f"{prefix}{name}", value
-        elif isinstance(value, numbers.Real):
-            yield f"{prefix}{name}", float(value)
-        else:
-            yield from _flatten(value, f"{prefix}{name}.")
-
-
-@serial_blas
-def _require_same_function(task: Callable[[Indices], list[Outcome]], earlier: Study, store: Checkpoint) -> None:
-    """Repeat a stored replication. Only behaviour can show that neither the code nor its data have changed."""
-    succeeded = {k: outcome.values for k, outcome in sorted(earlier._outcomes.items()) if not outcome.failure}
-    deadline, numbers = time.monotonic() + _MAX_REPLAY_SECONDS, list(succeeded or earlier._outcomes)
-    for number in numbers[:_MAX_REPLAYS]:
-        stored, fresh = earlier._outcomes[number].values, task(np.array([number]))[0]
-        changed = _changed(stored, fresh.values)
-        if changed:
-            # A value such as the time taken differs between any two calls, and says nothing.
-            volatile = _changed(fresh.values, task(np.array([number]))[0].values, tolerance=0.0)
-            if lasting := [name for name in changed if name not in volatile]:
-                now = f"fails with {fresh.failure}" if fresh.failure else f"gives another {check.quoted(lasting)}"
-                raise store.refusal(f"the function or its data changed, since replication {number} now {now}")
-        # A continuous random value that agrees settles it. Booleans and counts may agree by chance.
-        neighbour = succeeded.get(numbers[-1], {})
-        telling = (
-            isinstance(x, float) and x % 1 and x != neighbour.get(name)
-            for name, x in stored.items()
-            if name not in changed
-        )
-        if any(telling) or time.monotonic() > deadline:
-            return
-
-
-def _changed(old: Mapping[str, Any], new: Mapping[str, Any], tolerance: float = 1e-6) -> list[str]:
-    """The names whose values differ; by default, by more than another processor's rounding would."""
-
-    def same(a: Any, b: Any) -> bool:
-        if isinstance(a, float) and isinstance(b, float):
-            return math.isclose(a, b, rel_tol=tolerance) or (math.isnan(a) and math.isnan(b))
-        return bool(a == b)
-
-    return [name for name in {**old, **new} if name not in old or name not in new or not same(old[name], new[name])]
+def _complete(study: Study, wanted: range, task: replays.Task, executor: Executor, store: Checkpoint) -> None:
+    """Add the outcomes that are missing. Malformed ones are held back until some replication has succeeded."""
+    missing = np.array([k for k in wanted if k not in study._outcomes], dtype=np.intp)
+    works = any(not outcome.failure for outcome in study._outcomes.values())
+    works |= study._probe is not None and study._probe.number is not None
+    held: dict[int, Outcome] = {}
+    with progress(len(wanted), "replications", done=len(wanted) - len(missing)) as advance:
+        for batch, outcomes in run_batches(task, missing, executor):
+            works = works or any(not outcome.failure for outcome in outcomes)
+            held.update(zip(batch.tolist(), outcomes, strict=True))
+            if ready := [k for k, outcome in held.items() if works or not outcome.malformed]:
+                with store.recording(study._content):
+                    study._outcomes.update({k: held.pop(k) for k in ready})
+            if len(held) >= _MAX_MALFORMED:
+                break
+            advance(len(batch))
+    if held:
+        raise InputError(f"In replication {min(held)}: {held[min(held)].failure}")

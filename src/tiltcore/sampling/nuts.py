@@ -1,4 +1,8 @@
-"""The no-U-turn sampler (Hoffman and Gelman 2014), choosing among its points by their weights."""
+"""The no-U-turn sampler (Hoffman and Gelman 2014), choosing among its points by their weights.
+
+No one step size suits a curvature that grows without limit, as a normal tail's does in the log of a bounded
+parameter. So a step that would lose its energy is taken in smaller pieces, provided that the way back would be too.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,8 @@ from tiltcore.sampling.targets import Density
 from tiltcore.sampling.unbounded import Unbounded
 
 _MAX_DOUBLINGS = 10
-_DIVERGENT_ENERGY = 1000.0
+_MAX_HALVINGS = 4
+_TOLERABLE_ENERGY, _DIVERGENT_ENERGY = 2.0, 1000.0
 
 
 class _Site(NamedTuple):
@@ -85,7 +90,7 @@ class NoUTurn(Sampler):
     def _extend(self, end: tuple[_Site, Floats], size: float, depth: int) -> _Path | None:
         """2^depth more steps from that end, or None if they diverge or turn back on themselves."""
         if depth == 0:
-            return self._leapfrog(*end, size)
+            return self._step(*end, size)
         first = self._extend(end, size, depth - 1)
         second = None if first is None else self._extend(first.far, size, depth - 1)
         if first is None or second is None or _turns(first, second):
@@ -93,17 +98,33 @@ class NoUTurn(Sampler):
         share = math.exp(second.log_weight - np.logaddexp(first.log_weight, second.log_weight))
         return _join(first, second, self._rng.random() < share)
 
-    def _leapfrog(self, site: _Site, momentum: Floats, size: float) -> _Path | None:
-        momentum = momentum + size / 2 * site.gradient.dot(self._root)
-        site = self._visit(site.position + size * self._root.dot(momentum))
-        momentum = momentum + size / 2 * site.gradient.dot(self._root)
+    def _step(self, start: _Site, push: Floats, size: float) -> _Path | None:
+        for halvings in range(_MAX_HALVINGS + 1):
+            site, momentum, rough = self._leapfrog(start, push, size, halvings)
+            if not rough:
+                break
         log_weight = self._energy + site.height - float(momentum @ momentum) / 2
         self._steps += 1
         if not log_weight > -_DIVERGENT_ENERGY:
             self._diverged = True
             return None
-        self._acceptance += math.exp(min(0.0, log_weight))
+        if halvings == 0:
+            # A step that had to be cut counts as refused, so that warm-up makes such steps rare.
+            self._acceptance += math.exp(min(0.0, log_weight))
+        elif not all(self._leapfrog(site, momentum, -size, fewer)[2] for fewer in range(halvings)):
+            return None
         return _Path((site, momentum), (site, momentum), momentum, log_weight, site)
+
+    def _leapfrog(self, site: _Site, momentum: Floats, size: float, halvings: int) -> tuple[_Site, Floats, bool]:
+        """One step in 2^halvings pieces, and whether it needs more. None would help at a rejected point."""
+        before, piece = site.height - float(momentum @ momentum) / 2, size / 2**halvings
+        for _ in range(2**halvings):
+            momentum = momentum + piece / 2 * site.gradient.dot(self._root)
+            site = self._visit(site.position + piece * self._root.dot(momentum))
+            if not math.isfinite(site.height):
+                return site, momentum, False
+            momentum = momentum + piece / 2 * site.gradient.dot(self._root)
+        return site, momentum, abs(site.height - float(momentum @ momentum) / 2 - before) > _TOLERABLE_ENERGY
 
 
 def _join(first: _Path, second: _Path, choose_second: bool) -> _Path:

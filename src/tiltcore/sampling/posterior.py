@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
@@ -13,13 +12,13 @@ import pandas as pd
 from tiltcore import _checks as check
 from tiltcore._errors import InputError, SamplingWarning, TiltcoreWarning, warn
 from tiltcore._types import Floats
-from tiltcore.numerics.rank import inverse_root
 from tiltcore.reporting.saving import Saveable
 from tiltcore.reporting.tables import Summary, Table, number
 from tiltcore.sampling import diagnostics
-from tiltcore.sampling.chains import ACCEPTANCE, FAULT, LOG_DENSITY, ChainState
+from tiltcore.sampling.adjustment import Adjustment
+from tiltcore.sampling.chains import ACCEPTANCE, FAULT, LOG_DENSITY
+from tiltcore.sampling.evidence import Support, Weight
 from tiltcore.sampling.plots import plot_densities, plot_traces
-from tiltcore.sampling.unbounded import Unbounded
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,12 +35,13 @@ class Posterior(Saveable):
     _facts: tuple[tuple[str, str], ...]
     _bounds: Floats  # lower, then upper
     _prior_curves: dict[str, Floats]
-    _correction: Floats | None  # by which each parameter's spread is multiplied to match the sandwich
+    _adjustment: Adjustment | None
     _no_evidence: str | None  # why there is no marginal likelihood
     _log_prior_volume: float  # of the flat priors
+    _support: Support | None  # for these very draws; None while a run is under way
     _doubts: tuple[str, ...]  # about the target itself
     _chains: tuple[Floats, ...]  # rows of draws; of different lengths while a run is under way
-    _states: tuple[ChainState, ...]
+    _states: tuple[dict[str, Any], ...]  # as stored, since only a resumed run needs to understand them
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -50,7 +50,7 @@ class Posterior(Saveable):
 
     @property
     def log_density(self) -> pd.Series[float]:
-        """The target plus the log priors, at each draw."""
+        """The target, adjusted if it is, plus the log priors, at each draw."""
         return pd.Series(self._rows[..., LOG_DENSITY].ravel(), index=self._index(), name="log_density", copy=True)
 
     @property
@@ -60,24 +60,16 @@ class Posterior(Saveable):
 
     @property
     def bse(self) -> pd.Series[float]:
-        """Posterior standard deviations, with the sandwich correction if there is one."""
-        return self.draws.std() * self._scales
+        """Posterior standard deviations."""
+        return self.draws.std()
 
     def cov_params(self) -> pd.DataFrame:
-        return self.draws.cov() * np.outer(self._scales, self._scales)
+        return self.draws.cov()
 
-    def conf_int(self, alpha: float = 0.05, corrected: bool = True) -> pd.DataFrame:
-        """Equal-tailed intervals, in columns "lower" and "upper".
-
-        Where the target is no true likelihood they are stretched about the median to match the sandwich
-        covariance, unless `corrected` is False.
-        """
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Equal-tailed intervals, in columns "lower" and "upper"."""
         tail = check.significance(alpha) / 2
-        lower, median, upper = self.draws.quantile([tail, 0.5, 1 - tail]).to_numpy()
-        limits = np.array([lower, upper])
-        if check.flag("corrected", corrected) and self._correction is not None:
-            limits = np.clip(median + self._correction * (limits - median), *self._bounds)
-        return pd.DataFrame(limits.T, index=self._names, columns=["lower", "upper"])
+        return self.draws.quantile([tail, 1 - tail]).T.set_axis(["lower", "upper"], axis=1)
 
     @property
     def rhat(self) -> pd.Series[float]:
@@ -107,29 +99,29 @@ class Posterior(Saveable):
     def warnings(self) -> tuple[str, ...]:
         return (*self._doubts, *map(str, self._trouble()))
 
-    def log_marginal_likelihood(self, coverage: float = 0.9) -> float:
+    def log_marginal_likelihood(self, truncation: float = 0.9) -> float:
         """Geweke's (1999) modified harmonic mean, with a normal weight cut to that probability.
 
-        Bounded parameters are first mapped to the whole line, so that the weight stays in their support.
+        Bounded parameters are first mapped to the whole line, so that the weight stays within the bounds.
+        The share of it that falls on points which the target rejects is taken out.
         """
-        from scipy.special import chdtri, logsumexp
-
         if self._no_evidence:
             raise InputError(f"There is no marginal likelihood: {self._no_evidence}.")
-        if not 0 < check.finite_number("coverage", coverage) < 1:
-            raise InputError(f"coverage must lie between 0 and 1, not {coverage}.")
-        coordinates, k = Unbounded(*self._bounds), len(self._names)
-        free = coordinates.free(self._pooled)
-        root = inverse_root(np.atleast_2d(np.cov(free.T))) if len(free) > 10 * k else None
-        if root is None:
+        if not 0 < check.finite_number("truncation", truncation) < 1:
+            raise InputError(f"truncation must lie between 0 and 1, not {truncation}.")
+        if (weight := Weight.fit(self._pooled, self._bounds)) is None:
             raise InputError("The chains are too short, or have not moved, so there is no marginal likelihood.")
+        if self._support is None:
+            raise InputError(
+                "The run is unfinished, so the share of points that the target rejects is unknown, and there is no "
+                "marginal likelihood. Call mcmc again with this checkpoint."
+            )
         if not self.converged:
             warn(SamplingWarning("The chains have not converged, so neither has the marginal likelihood."))
-        distances = np.square((free - free.mean(axis=0)) @ root.T).sum(axis=1)
-        weights = np.log(root.diagonal()).sum() - (distances + k * math.log(2 * math.pi)) / 2 - math.log(coverage)
-        heights = self._rows[..., LOG_DENSITY].ravel() + np.log(np.abs(coordinates.bounded(free)[1])).sum(axis=-1)
-        inside = distances <= chdtri(k, 1 - coverage)
-        return float(math.log(len(free)) - logsumexp((weights - heights)[inside]) - self._log_prior_volume)
+        return (
+            weight.log_integral(self._rows[..., LOG_DENSITY].ravel(), self._support, truncation)
+            - self._log_prior_volume
+        )
 
     def summary(self, alpha: float = 0.05) -> Summary:
         (chains, draws, _), limits = self._rows.shape, self.conf_int(alpha)
@@ -148,12 +140,10 @@ class Posterior(Saveable):
             for name, mean, spread, lower, upper, r, bulk, tail in zip(self._names, *columns, strict=True)
         )
         header = ("", "mean", "std dev", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]", "R-hat", "ESS", "tail ESS")
-        stretch = "" if self._correction is None else check.listing(f"{scale:.3g}" for scale in self._correction)
         facts = (
             *self._facts,
             ("Draws", f"{check.counted(chains, 'chain')} of {draws:,}, after {self._settings['warmup']:,} of warm-up"),
             ("Acceptance", f"{self.acceptance.mean():.3f}"),
-            ("Spreads", f"sandwich-corrected, by factors of {stretch}" if stretch else "of the posterior itself"),
             ("Converged", "yes" if self.converged else "NO"),
         )
         notes = tuple(f"Warning: {message}" for message in self.warnings)
@@ -185,10 +175,6 @@ class Posterior(Saveable):
     def _names(self) -> list[str]:
         return list(self._settings["parameters"])
 
-    @property
-    def _scales(self) -> Floats:
-        return np.ones(len(self._names)) if self._correction is None else self._correction
-
     @cached_property
     def _rows(self) -> Floats:
         """(chains, draws, columns), as far as every chain has got."""
@@ -208,6 +194,9 @@ class Posterior(Saveable):
         return np.array([[measure(self._rows[..., k]) for k in range(len(self._names))] for measure in measures])
 
     def _mixing_trouble(self) -> list[str]:
+        if (length := self._rows.shape[1]) < diagnostics.MIN_DRAWS:
+            stage = f"has only {check.counted(length, 'draw')}" if length else "is still in warm-up"
+            return [f"The run is unfinished: a chain {stage}. Call mcmc again with this checkpoint."]
         names, ratios, trouble = np.array(self._names), self._diagnostics[0], []
         apart, few = ~(ratios <= _MAX_RHAT), ~(self._diagnostics[1:].min(axis=0) >= _MIN_ESS)
         if apart.any():
@@ -228,31 +217,39 @@ class Posterior(Saveable):
                 trouble.append(f"The log density was NaN at {faults:,} proposals, which were rejected. Give bounds.")
         return [SamplingWarning(message) for message in trouble]
 
+    def _trails(self, stored: dict[str, Any]) -> bool:
+        pairs = list(zip(self._chains, stored["chains"], strict=True))
+        same = all(np.array_equal(own[: len(other)], other[: len(own)]) for own, other in pairs)
+        return same and any(len(own) < len(other) for own, other in pairs)
+
     def _content(self) -> dict[str, Any]:
         return {
             "settings": self._settings,
             "facts": self._facts,
             "bounds": self._bounds,
             "prior_curves": self._prior_curves,
-            "correction": self._correction,
+            "adjustment": self._adjustment and self._adjustment.content(),
             "no_evidence": self._no_evidence,
             "log_prior_volume": self._log_prior_volume,
+            "support": self._support and {"probes": self._support.probes, "rejected": self._support.rejected},
             "doubts": self._doubts,
             "chains": self._chains,
-            "states": [asdict(state) for state in self._states],
+            "states": self._states,
         }
 
     @classmethod
     def _from_content(cls, content: dict[str, Any]) -> Posterior:
+        adjustment, support = content["adjustment"], content["support"]
         return cls(
             _settings=content["settings"],
             _facts=content["facts"],
             _bounds=content["bounds"],
             _prior_curves=content["prior_curves"],
-            _correction=content["correction"],
+            _adjustment=adjustment and Adjustment.from_content(adjustment),
             _no_evidence=content["no_evidence"],
             _log_prior_volume=content["log_prior_volume"],
+            _support=support and Support(support["probes"], support["rejected"]),
             _doubts=content["doubts"],
             _chains=content["chains"],
-            _states=tuple(ChainState(**state) for state in content["states"]),
+            _states=content["states"],
         )

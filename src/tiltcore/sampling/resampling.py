@@ -80,9 +80,9 @@ def run_bootstrap(
         smallest = 1 + _MEAN_BATCH_VALUES // (plan.n * len(labels)) if isinstance(task, MeanTask) else 1
         with progress(reps, "bootstrap", done=int(done[:reps].sum())) as advance:
             for batch, part in run_batches(run, np.flatnonzero(~done[:reps]), executor, smallest):
-                table.fill(batch, part)
-                done[batch] = True
-                store.progressed(lambda: result(np.flatnonzero(done))._content())
+                with store.recording(lambda: result(np.flatnonzero(done))._content()):
+                    table.fill(batch, part)
+                    done[batch] = True
                 advance(len(batch))
 
     finished = result(np.arange(reps))

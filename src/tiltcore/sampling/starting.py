@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -14,6 +15,7 @@ from tiltcore._types import Floats
 from tiltcore.model.model import MAX_PARAMETERS, named_values, read_limits
 from tiltcore.numerics.derivatives import slopes
 from tiltcore.numerics.rank import inverse_root
+from tiltcore.sampling.adjustment import Adjustment
 from tiltcore.sampling.priors import Prior
 from tiltcore.sampling.targets import Density, FunctionTarget, Target
 
@@ -53,10 +55,30 @@ def build_density(
         raise InputError(f"The start value of {names} is outside its bounds or its prior. Give start=.")
     nudge = 1e-6 * np.minimum(upper - lower, np.where(x == 0, 1.0, np.abs(x)))
     x = np.where(x == lower, x + nudge, np.where(x == upper, x - nudge, x))
-    if not math.isfinite(value := density.value(x)):
-        target.explain(x)
-        raise InputError(f"The log density is {value} at the start values ({density.describe(x)}).")
+    require_finite(density, x)
+    if isinstance(target, FunctionTarget) and start:
+        for k, prior in own.items():
+            if (name := target.names[k]) not in start and _ignores(source, target.names, x, name, prior):
+                raise InputError(
+                    f"{name!r} has a prior, but is not in start and the function does not use it. "
+                    f"{check.suggestion(name, start)} If it is meant, give it a start value."
+                )
     return density, x
+
+
+def require_finite(density: Density, x: Floats) -> None:
+    if not math.isfinite(value := density.value(x)):
+        density.target.explain(x)
+        raise InputError(f"The log density is {value} at the start values ({density.describe(x)}).")
+
+
+def _ignores(function: Callable[..., Any], names: tuple[str, ...], x: Floats, name: str, prior: Prior) -> bool:
+    """Whether the function returns the same without that parameter as at its prior's quartiles."""
+    others = {other: value for other, value in zip(names, x, strict=True) if other != name}
+    with contextlib.suppress(Exception):
+        without = function(dict(others))
+        return all(function({**others, name: value}) == without for value in prior.quartiles)
+    return False
 
 
 def _as_target(source: Any, gradient: Callable[..., Any] | None, mentioned: list[str]) -> Target:
@@ -73,39 +95,45 @@ def _as_target(source: Any, gradient: Callable[..., Any] | None, mentioned: list
     return target
 
 
-def shape(density: Density, x: Floats) -> tuple[Floats, Floats | None]:
-    """A root of a rough posterior covariance, and the sandwich correction of each spread if one is due."""
+def find_adjustment(density: Density, x: Floats) -> Adjustment | None:
+    """None if the sandwich is unknown, or the target has no regular maximum."""
+    target = density.target
+    if target.estimate is None or target.sandwich is None or not np.isfinite(target.sandwich).all():
+        return None
+    if (root := inverse_root(target.sandwich)) is None:
+        return None
+    k = len(root)
+    metric = np.diag([0.0] * k + [_width(density, x, j) ** -2 for j in range(k, len(x))])
+    metric[:k, :k] = root.T @ root
+    hessian = _negative_hessian(target, target.estimate, metric)
+    return None if hessian is None else Adjustment.of(target, hessian)
+
+
+def shape(density: Density, x: Floats) -> Floats:
+    """A root of a rough posterior covariance."""
     target, widths = density.target, np.array([_width(density, x, k) for k in range(len(x))])
-    hessian = None if target.estimate is None else _negative_hessian(target, target.estimate, widths)
+    hessian = None if target.estimate is None else _negative_hessian(target, target.estimate, np.diag(widths**-2))
     if hessian is None or target.estimate is None:
-        return np.diag(widths), None
+        return np.diag(widths)
     precision = np.zeros(len(x))
     for k, prior in density.priors.items():
         precision[k] = prior.precision(float(target.estimate[k]))
     root = inverse_root(hessian + np.diag(precision))
     if root is None:
-        return np.diag(widths), None
+        return np.diag(widths)
     # Within narrow bounds, the curvature overstates the spread.
     spread = np.linalg.norm(root, axis=0)
-    guess = root.T * np.minimum(1.0, (density.upper - density.lower) / (4 * spread))[:, None]
-    sampling = None if target.sandwich is None else inverse_root(target.sandwich)
-    if sampling is None:
-        return guess, None
-    # The posterior that a normal likelihood with the sandwich covariance would give, against this one.
-    k, correction = len(sampling), np.ones(len(x))
-    corrected = inverse_root(sampling.T @ sampling + np.diag(precision[:k]))
-    assert corrected is not None
-    correction[:k] = np.linalg.norm(corrected, axis=0) / spread[:k]
-    return guess, correction
+    guess: Floats = root.T * np.minimum(1.0, (density.upper - density.lower) / (4 * spread))[:, None]
+    return guess
 
 
-def _negative_hessian(target: Target, x: Floats, widths: Floats) -> Floats | None:
+def _negative_hessian(target: Target, x: Floats, metric: Floats) -> Floats | None:
     def gradient(at: Floats) -> Floats | None:
         value, slope = target.value_and_gradient(at)
         return -slope if math.isfinite(value) else None
 
     centre = gradient(x) if target.has_gradient else None
-    found = None if centre is None else slopes(gradient, x, centre, np.diag(widths**-2), (target.lower, target.upper))
+    found = None if centre is None else slopes(gradient, x, centre, metric, (target.lower, target.upper))
     return None if found is None else (found + found.T) / 2
 
 

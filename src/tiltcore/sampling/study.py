@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,16 +16,11 @@ from tiltcore._errors import SamplingWarning, TiltcoreWarning
 from tiltcore.model.model import named_values
 from tiltcore.reporting.saving import Saveable
 from tiltcore.reporting.tables import Summary, Table, number
+from tiltcore.sampling.outcomes import Outcome
+from tiltcore.sampling.replays import Probe
 
-_COMPANIONS = ("_se", "_lower", "_upper")
-
-
-class Outcome(NamedTuple):
-    """Of one replication."""
-
-    values: dict[str, Any]
-    failure: str | None = None
-    warning: str | None = None
+# A fit's own names, as they stand in a column such as "params.b" or "cue.pvalues.b".
+_ESTIMATE, _PVALUE = re.compile(r"(^|\.)params\."), re.compile(r"pvalue$|(^|\.)pvalues\.")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -34,6 +30,7 @@ class Study(Saveable):
     _file_kind: ClassVar[str] = "study"
     _settings: dict[str, Any]
     _function: str  # a fingerprint, by which parts are matched
+    _probe: Probe | None  # of a part, for what the fingerprint cannot see
     _reps: int  # that were asked for, over all parts
     _outcomes: dict[int, Outcome]
 
@@ -58,6 +55,13 @@ class Study(Saveable):
         ).sort_index()
 
     @property
+    def incomplete(self) -> pd.Series[str]:
+        """The numeric columns that are NaN or absent, in each replication that succeeded without some."""
+        gaps = _numeric_columns(self.results).drop(index=self.failures.index).isna()
+        gaps = gaps[gaps.any(axis=1)]
+        return pd.Series([check.quoted(gaps.columns[row]) for row in gaps.to_numpy()], index=gaps.index, dtype=str)
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         return tuple(map(str, self._trouble()))
 
@@ -66,18 +70,25 @@ class Study(Saveable):
 
         A column named in `truth` gets its bias, standard deviation, MSE and RMSE, and its coverage if
         there are columns `name_se`, or `name_lower` and `name_upper`. A column whose name ends in
-        "pvalue" gets its rejection rate at `alpha`. Any other numeric column gets its mean.
+        "pvalue" gets its rejection rate at `alpha`. Any other numeric column gets its mean. A fit's
+        `params`, `bse` and `pvalues`, nested under those names, are read in the same way.
         """
         alpha, numeric = check.significance(alpha), _numeric_columns(self.results)
         truths = named_values("truth", {} if truth is None else truth)
+        if len(self.failures) == len(self._outcomes):
+            truths = {}  # no columns to check the names against
+        truths = {
+            f"params.{name}" if name not in numeric and f"params.{name}" in numeric else name: value
+            for name, value in truths.items()
+        }
         for name in truths:
             check.one_of("numeric column in truth:", name, list(numeric.columns))
-        companions = {name + suffix for name in truths for suffix in _COMPANIONS[1:]}
+        companions = {name + suffix for name in truths for suffix in ("_lower", "_upper")}
         rows = {}
         for name in numeric.columns:
             if name in truths:
                 rows.update({(name, measure): row for measure, row in _accuracy(numeric, name, truths[name], alpha)})
-            elif name.endswith("pvalue"):
+            elif _PVALUE.search(name):
                 rows[name, "rejection rate"] = _mean(numeric[name].dropna() < alpha)
             elif name not in companions:
                 rows[name, "mean"] = _mean(numeric[name])
@@ -90,6 +101,7 @@ class Study(Saveable):
             ("Replications", f"{len(self._outcomes):,} of {self._reps:,}"),
             ("Failed", f"{len(self.failures):,}"),
             ("With warnings", f"{len(self.flagged):,}"),
+            ("With missing values", f"{len(self.incomplete):,}"),
             ("Level", f"tests at {alpha:g}, intervals at {1 - alpha:g}"),
         )
         rows = tuple(
@@ -104,21 +116,53 @@ class Study(Saveable):
 
     def _trouble(self) -> list[TiltcoreWarning]:
         count, trouble = len(self._outcomes), []
-        for what, messages in (("failed", self.failures), ("gave warnings", self.flagged)):
+        for what, messages in (
+            ("failed", self.failures),
+            ("gave warnings", self.flagged),
+            ("lack values, which the measures leave out", self.incomplete),
+        ):
             if len(messages):
                 first = f"The first, number {messages.index[0]}: {messages.iloc[0]}"
                 trouble.append(f"{len(messages):,} of {count:,} replications {what}. {first}")
+        idle = [repr(found.values) for found in self._outcomes.values() if not found.drew]
+        if len(idle) > 1:
+            effect = "are all the same" if len(set(idle)) == 1 else "cannot be reproduced, and may repeat one another"
+            trouble.append(
+                f"{len(idle):,} of {count:,} replications left their generator untouched, so they {effect}. "
+                "Take all randomness from it, as in rng.normal() or rvs(random_state=rng)."
+            )
         return [SamplingWarning(message) for message in trouble]
 
+    def _trails(self, stored: dict[str, Any]) -> bool:
+        other = self._from_content(stored)
+        shared = (repr(other._outcomes[k]) == repr(own) for k, own in self._outcomes.items() if k in other._outcomes)
+        return bool(other._outcomes.keys() - self._outcomes.keys()) and (
+            other._function == self._function or any(shared)
+        )
+
     def _content(self) -> dict[str, Any]:
-        outcomes = [[k, *self._outcomes[k]] for k in sorted(self._outcomes)]
-        return {"settings": self._settings, "function": self._function, "reps": self._reps, "outcomes": outcomes}
+        return {
+            "settings": self._settings,
+            "function": self._function,
+            "probe": self._probe and {"number": self._probe.number, "values": self._probe.values},
+            "reps": self._reps,
+            "outcomes": [
+                [k, one.values, one.failure, one.warning, one.drew] for k, one in sorted(self._outcomes.items())
+            ],
+        }
 
     @classmethod
     def _from_content(cls, content: dict[str, Any]) -> Study:
-        outcomes = {int(k): Outcome(dict(values), *notes) for k, values, *notes in content["outcomes"]}
+        probe = content["probe"]
         return cls(
-            _settings=content["settings"], _function=content["function"], _reps=content["reps"], _outcomes=outcomes
+            _settings=content["settings"],
+            _function=content["function"],
+            _probe=probe and Probe(probe["number"], dict(probe["values"])),
+            _reps=content["reps"],
+            _outcomes={
+                int(k): Outcome(dict(values), failure, warning, drew)
+                for k, values, failure, warning, drew in content["outcomes"]
+            },
         )
 
 
@@ -147,10 +191,12 @@ def _accuracy(
     yield "standard deviation", _root(spread)
     yield "MSE", squared
     yield "RMSE", _root(squared)
+    candidates = (name + "_se", _ESTIMATE.sub(r"\1bse.", name, count=1))
+    spreads = [table[column] for column in candidates if column != name and column in table]
     if {name + "_lower", name + "_upper"} <= set(table):
         lower, upper = table[name + "_lower"], table[name + "_upper"]
-    elif name + "_se" in table:
-        margin = -NormalDist().inv_cdf(alpha / 2) * table[name + "_se"]
+    elif spreads:
+        margin = -NormalDist().inv_cdf(alpha / 2) * spreads[0]
         lower, upper = table[name] - margin, table[name] + margin
     else:
         return

@@ -163,7 +163,12 @@ class Distribution(RowTilts):
         By default the variables are the first two, beginning with those that the equations use.
         """
         family, position = self._law.problem.base.family, self._locate(row)
-        names = check.names("variables", list(dict.fromkeys([*(c.name for c in family.drawn), *self._names]))[:2] if variables is None else variables)
+        names = check.names(
+            "variables",
+            list(dict.fromkeys([*(c.name for c in family.drawn), *self._names]))[:2]
+            if variables is None
+            else variables,
+        )
         check.whole_number("The number of variables to plot", len(names), 1, 2)
         columns = [family.variables[self._names.index(check.one_of("variable", name, self._names))] for name in names]
         estimated, label = self._estimated, self._sample.index[position]

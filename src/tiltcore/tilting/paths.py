@@ -138,7 +138,7 @@ class Simulation:
             warn(
                 IntegrationWarning(
                     f"At step {step + 1}, the tilt of {check.counted(far, 'path')} rests on the far tail of the "
- "base, and may not exist. Use fewer steps."
+                    "base, and may not exist. Use fewer steps."
                 )
             )
         if self._wide.family is not narrow.family:

@@ -83,7 +83,7 @@ class Profile:
             if (fall := found.point.value - self._least) < -self._noise:
                 raise InputError(
                     f"The fit is only a local maximum: the likelihood is higher at "
- f"{name} = {found.x[position]:.6g}. Start from there."
+                    f"{name} = {found.x[position]:.6g}. Start from there."
                 )
             return math.sqrt(2 * max(fall, 0.0) * scale) - critical
 
@@ -98,7 +98,7 @@ class Profile:
             warn(
                 ConvergenceWarning(
                     f"The profile of {name!r} could not be followed past {limit:.6g}, where the tilt or "
- " its maximum fails, so that limit is unknown."
+                    " its maximum fails, so that limit is unknown."
                 )
             )
             return math.nan
