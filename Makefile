@@ -13,8 +13,9 @@ demo: .venv-demo/installed
 	.venv-demo/bin/tiltcore info
 	.venv-demo/bin/tiltcore demo
 
+# Two processes share the cores; tests of threads ask for their own.
 test: .venv/installed
-	$(DEV) pytest --numprocesses=2 --dist=loadfile $(PYTEST_ARGS)
+	$(DEV) OMP_NUM_THREADS=1 pytest --numprocesses=2 --dist=loadfile $(PYTEST_ARGS)
 
 test-slow: .venv/installed
 	$(DEV) pytest -m slow $(PYTEST_ARGS)

@@ -66,7 +66,7 @@ def main() -> pd.DataFrame:
     options, data = read_options(__doc__), simulate(np.random.default_rng(0))
     draws, reps = (1500, 2) if options.quick else (30_000, 1000)
     fit, (theta, error) = tc.tilt(EULER, data, BASE), full_information(data)
-    chain = tc.mcmc(fit, draws=draws, chains=1, rng=0)
+    chain = tc.mcmc(fit, draws=draws, warmup=draws // 5, chains=1, rng=0)
     study = tc.monte_carlo(replicate, reps, rng=1, executor=options.workers).results.astype(float).mean()
     repeated = {name: [study[f"{name} square"] ** 0.5, study[f"{name} covered"]] for name in ("tilted", "FIML")}
     rows = {

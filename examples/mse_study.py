@@ -18,7 +18,7 @@ EULER = tc.Model("beta * C(+1) * R(+1) / C = 1", {"beta": BETA}, bounds={"beta":
 VAR = tc.VAR(["C", "R"], log=True)
 MEAN = {"C:const": 0, "C:C(-1)": 0.95, "C:R(-1)": 0, "R:const": R0, "R:C(-1)": 0.05, "R:R(-1)": 0}
 TRUTH = {**MEAN, "cov(C,C)": COV[0, 0], "cov(C,R)": COV[0, 1], "cov(R,R)": COV[1, 1]}
-# Like the paper's fixed draws, a fixed rule cuts off the log-normal tail, in which a tilt that raises the mean diverges.
+# Like the paper's fixed draws, a fixed rule cuts off the log-normal tail, where a tilt that raises the mean diverges.
 RULE = tc.Quadrature(8)
 
 

@@ -13,7 +13,7 @@ import tiltcore as tc
 
 @functools.cache
 def series(rows=300, seed=3):
-    """y has fat tails and a changing variance. d is a choice that depends on it."""
+    """y has fat tails and a changing variance. d is a choice that depends on it. v is w with fat tails."""
     rng = np.random.default_rng(seed)
     y, d, variance, error = np.zeros(rows), np.zeros(rows), 1.0, 0.0
     for t in range(1, rows):
@@ -22,7 +22,8 @@ def series(rows=300, seed=3):
         d[t] = rng.random() < special.expit(0.6 * y[t - 1])
         y[t] = 0.1 + 0.5 * y[t - 1] + 0.3 * d[t] + error
     w = np.exp(0.1 * y + 0.2 * rng.normal(size=rows))
-    return pd.DataFrame({"y": y, "d": d, "w": w, "g": rng.gamma(3, 0.5, rows), "k": rng.poisson(2.5, rows)})
+    table = pd.DataFrame({"y": y, "d": d, "w": w, "g": rng.gamma(3, 0.5, rows), "k": rng.poisson(2.5, rows)})
+    return table.assign(v=np.exp(0.1 * y + 0.15 * rng.standard_t(5, rows)))
 
 
 class Choice(tc.CustomDensity):
@@ -63,15 +64,25 @@ class Case(NamedTuple):
         return tc.Model(self.equations, self.params)
 
 
-LINE, POSITIVE = np.linspace(-30, 30, 1201), np.linspace(0.02, 6, 300)
+LINE, POSITIVE, WIDE = np.linspace(-30, 30, 1201), np.linspace(0.02, 6, 300), np.geomspace(1e-3, 300, 400)
 MEAN = "y(+1) = b + rho * y"
 BOTH = "y(+1) + 0.5 * d(+1) = b + 0.25 + rho * y"
 CASES = {
-    "normal": Case(lambda: tc.VAR(["y", "w"], log="w"), "y(+1) - 0.5 * w(+1) + 0.5 = b + rho * y", {"y": LINE[::2], "w": POSITIVE}),
+    "normal": Case(
+        lambda: tc.VAR(["y", "w"], log="w"), "y(+1) - 0.5 * w(+1) + 0.5 = b + rho * y", {"y": LINE[::2], "w": POSITIVE}
+    ),
     "student": Case(lambda: tc.VAR("y", errors="t"), MEAN, {"y": LINE}),
-    "student2": Case(lambda: tc.VAR(["y", "w"], log="w", errors="t"), "y(+1) + log(w(+1)) = b + rho * y", {"y": LINE[::2], "w": np.geomspace(1e-3, 300, 400)}),
+    "student2": Case(
+        lambda: tc.VAR(["y", "v"], log="v", errors="t"), "y(+1) + log(v(+1)) = b + rho * y", {"y": LINE[::2], "v": WIDE}
+    ),
     "garch": Case(lambda: tc.GARCH("y", lags=1), MEAN, {"y": LINE}),
-    "garch2": Case(lambda: tc.GARCH(["w", "y"], lags=1, log="w", errors="t").restricted({"var(w):garch": 0.2, "var(w):arch": 0.05}), MEAN, {"w": np.geomspace(1e-3, 300, 400), "y": LINE[::2]}),
+    "garch2": Case(
+        lambda: tc.GARCH(["v", "y"], lags=1, log="v", errors="t").restricted(
+            {"var(v):garch": 0.2, "var(v):arch": 0.05, "var(y):arch": 0.15}
+        ),
+        MEAN,
+        {"v": WIDE, "y": LINE[::2]},
+    ),
     "mixture": Case(lambda: tc.Mixture(tc.VAR("y"), 2), MEAN, {"y": LINE}),
     "restricted": Case(lambda: tc.VAR("y", lags=2).restricted("`y:y(-1)`^2 + `y:y(-2)` = 0.3"), MEAN, {"y": LINE}),
     "equations": Case(choice_equations, BOTH, {"d": [0, 1], "y": LINE}),
@@ -83,7 +94,7 @@ CASES = {
         {"b": 1.5},
     ),
     "discrete": Case(lambda: tc.Marginals({"k": stats.poisson}), "sqrt(k) = b", {"k": np.arange(60)}, {"b": 1.4}),
-}  # fmt: skip
+}
 DISCRETE = ("d", "k")
 
 

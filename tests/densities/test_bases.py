@@ -190,7 +190,7 @@ class TestOwnBases:
         assert (fit.params["b"], fit.llf) == pytest.approx((best.x, -best.fun), rel=1e-7)
         assert fit.bse["b"] == pytest.approx(2 / np.sqrt(6 * 400), rel=0.1)
         assert fit.counterfactual({"b": 3}).expect("(y - 3)^2")[0] == pytest.approx(1.5**2)
-        with pytest.raises(tc.InputError, match='shares .b.*"joint"'):
+        with pytest.raises(tc.InputError, match=r'shares .b.*"joint"'):
             tc.tilt(model, {"y": y}, base)
 
     @pytest.mark.parametrize("base", [choice_equations, Choice])

@@ -218,8 +218,9 @@ def all_tests(rng):
     return {name: test.pvalue for name, test in tests.items()}
 
 
-@pytest.mark.parametrize("reps", [400, pytest.param(3000, marks=pytest.mark.slow)])
-def test_size(reps):
+@pytest.mark.slow
+def test_size():
+    reps = 3000
     rates = rejection_rates(all_tests, reps)
     print(rates)
     np.testing.assert_allclose(rates, 0.05, atol=3 * np.sqrt(0.05 * 0.95 / reps))

@@ -177,10 +177,13 @@ class TestTargetsOfThePackage:
         assert_matches(posterior, "beta", stats.rv_histogram((heights[1:] + heights[:-1], grid), density=False))
         assert posterior.bse["beta"] == pytest.approx(tc.tilt(model, macro(), log_var()).bse["beta"], rel=0.1)
 
-    def test_a_tilted_chain_has_the_spread_of_the_sandwich(self):
+    @short_chains
+    def test_a_tilted_chain_has_the_curvature_of_the_sandwich(self):
         fit = tc.tilt(euler(), macro(), log_var())
-        posterior = tc.mcmc(fit, bounds={"beta": (0.95, 1.05), "alpha": (-5, 8)}, rng=0, draws=2500, warmup=500)
-        np.testing.assert_allclose(posterior.bse, [0.005127, 0.8760], rtol=0.2)
+        near = {name: (x - fit.bse[name] / 50, x + fit.bse[name] / 50) for name, x in fit.params.items()}
+        posterior = tc.mcmc(fit, bounds=near, rng=0, draws=100, warmup=50, chains=1)
+        exact = stats.multivariate_normal(fit.params, fit.cov_params()).logpdf(posterior.draws)
+        assert np.polyfit(exact, posterior.log_density, 1)[0] == pytest.approx(1, abs=0.02)
         with pytest.raises(tc.InputError, match="adjust=False"):
             posterior.log_marginal_likelihood()
 

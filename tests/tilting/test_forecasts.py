@@ -73,7 +73,7 @@ def test_exogenous_columns_come_from_the_user_or_the_data():
     np.testing.assert_allclose(given.mean.y, [b + 0.2 * series().g.iloc[-1], 2 * b + 1], atol=0.03)
     inside = fit.forecast(2, start=50, rng=0)
     np.testing.assert_allclose(inside.mean.y, (b * series().w + 0.2 * series().g.shift())[51:53], atol=0.03)
-    with pytest.raises(tc.InputError, match="'w' is not known in period .3"):
+    with pytest.raises(tc.InputError, match=r"'w' is not known in period .3"):
         fit.forecast(3, exog={"w": [1, 2], "g": [1, 1]})
     with pytest.raises(tc.InputError, match="none of the columns"):
         fit.forecast(1, exog={"z": [1]})
@@ -82,7 +82,7 @@ def test_exogenous_columns_come_from_the_user_or_the_data():
 def test_a_path_without_a_tilt_is_reported():
     model, base = tc.Model("d(+1) = 0.5 + 0.12 * y", {}), tc.Marginals({"d": stats.bernoulli, "y": stats.norm(0, 3)})
     with pytest.raises(tc.InfeasibleError, match=r"step 2.*paths"):
-        tc.tilt(model, series()[:50], base).forecast(2, rng=0)
+        tc.tilt(model, series()[:20], base).forecast(2, rng=0)
 
 
 @pytest.mark.parametrize(

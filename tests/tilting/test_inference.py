@@ -66,7 +66,8 @@ class TestSpecification:
     def test_a_linear_case_is_a_wald_test_of_the_omitted_lag(self):
         import statsmodels.api as sm
 
-        y = series().y.to_numpy()
+        # The weights use the residuals of the fit, so the two agree only as the sample grows.
+        y = series(5000).y.to_numpy()
         test = tc.tilt(
             tc.Model("y(+1) = b + rho * y", {"b": 0.2, "rho": 0.5}), {"y": y}, tc.VAR("y", lags=2)
         ).specification_test()
@@ -100,8 +101,9 @@ class TestSpecification:
         assert weighted_critical_value(np.full(3, 2.0), 0.01) == pytest.approx(2 * stats.chi2.isf(0.01, 3))
 
 
-@pytest.mark.parametrize("reps", [100, pytest.param(2000, marks=pytest.mark.slow)])
-def test_sizes(reps):
+@pytest.mark.slow
+def test_sizes():
+    reps = 2000
     base = log_var().restricted({"c:R(-1)": 0, "R:R(-1)": 0})
 
     def replicate(rng):

@@ -243,7 +243,7 @@ class EquationFamily(Family):
         inputs, nudges = syntax.inputs("coefficient", len(parameters)), syntax.inputs("nudge", len(parameters))
         rows, shocks = syntax.inputs("known", len(known)), syntax.inputs("shock", self.shocks)
         tables = syntax.inputs("outcome", len(self.discrete))
-        leaves = (*parameters, *known, *map(Column, self.discrete), *(rule.shock for rule in spec._rules))
+        leaves: list[Leaf] = [*parameters, *known, *map(Column, self.discrete), *(rule.shock for rule in spec._rules)]
         drawn: dict[Leaf, Expression] = dict(zip(leaves, (*inputs, *rows, *tables, *shocks), strict=True))
         for rule in spec._rules:
             right = syntax.substitute(rule.right, drawn)

@@ -147,7 +147,7 @@ class GARCHState(DensityState):
 
     def next_memory(self) -> Floats:
         constant, arch, garch = self._terms.T
-        return constant + arch * self._errors[self._data.rows] ** 2 + garch * self.memory  # type: ignore[no-any-return]
+        return constant + arch * self._errors[self._data.rows] ** 2 + garch * self.memory
 
     def scores(self, input_slopes: Floats | None, by_row: bool) -> Floats:
         standard, drawn, z = self._standard, self._family.positions, self._data.regression.z[self._data.rows]

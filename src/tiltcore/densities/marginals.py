@@ -183,7 +183,9 @@ class MarginalsFamily(Family):
     def _node_map(self) -> NodeMap:
         """Each variable has tables of its value, its scores, and its log probability or its value's slopes."""
         outcomes: dict[Column, Expression] = {}
-        changes, scores, tables, log_weights = [], [], [], []
+        changes: list[Input] = []
+        scores: list[Input] = []
+        tables, log_weights = [], []
         for k, (own, column) in enumerate(zip(self.marginals, self.variables, strict=True)):
             count = len(own.estimated)
             (value, log_weight), own_changes = syntax.inputs(f"value{k}", 2), syntax.inputs(f"change{k}", count)

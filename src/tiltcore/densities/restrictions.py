@@ -84,7 +84,7 @@ class Chart:
                 return None
             values[dependent] -= solution[:, 0]
             if settled:
-                return values, -solution[:, 1:]
+                return values, -solution[:, 1:].astype(float)
             settled = bool((np.abs(solution[:, 0]) < 1e-7 * self._scales[dependent]).all())
         return None
 
@@ -97,7 +97,7 @@ class Chart:
         if len(jacobian) <= len(candidates) and np.isfinite(sizes).all() and sizes.all():
             triangle, order = qr(jacobian[:, candidates] / sizes, mode="r", pivoting=True)
             if abs(triangle[len(jacobian) - 1, len(jacobian) - 1]) > 1e-8:
-                return candidates[order[: len(jacobian)]]
+                return np.take(candidates, order[: len(jacobian)])
         raise InputError(
             f"The restrictions on the base ({self._equalities.describe()}) repeat or contradict each other, or one "
             "does not vary with any parameter that is free and the base's alone."

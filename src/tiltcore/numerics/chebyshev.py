@@ -32,4 +32,5 @@ class ChebyshevBasis:
 
     def interpolate(self, on_grid: Floats) -> Floats:
         """Values (points, columns) from values (grid, columns)."""
-        return ((self._fit @ on_grid).T @ self._terms).T
+        values: Floats = ((self._fit @ on_grid).T @ self._terms).T
+        return values

@@ -22,7 +22,7 @@ def weighted_tail(weights: Floats, x: float) -> float:
         return 0.0
 
     def log_term(s: complex) -> complex:
-        return complex(-np.log(1 - 2 * weights * s).sum() / 2) - s * x - cmath.log(s)
+        return complex(-np.log(1 - 2 * weights * s).sum() / 2 - s * x - cmath.log(s))
 
     saddle = optimize.brentq(lambda s: (weights / (1 - 2 * weights * s)).sum() - x - 1 / s, 1e-12, 0.5 - 1e-12)
     width = (2 * np.square(weights / (1 - 2 * weights * saddle)).sum() + saddle**-2) ** -0.5

@@ -96,7 +96,7 @@ def plot_scores(pit: pd.DataFrame, log_scores: pd.DataFrame) -> Figure:
     figure, axes = panels(len(names) + 1, width=3.4, height=3.0)
     for panel, name in zip(axes, names, strict=False):
         for model, style in zip(("base", "tilted"), _STYLES, strict=True):
-            panel.hist(pit[model][name], 10, (0, 1), density=True, histtype="step", label=model, **style)
+            panel.hist(pit[model][name], bins=10, range=(0, 1), density=True, histtype="step", label=model, **style)
         panel.axhline(1, color="0.8", linewidth=0.8, zorder=0)
         panel.set(xlabel=f"PIT of {plain(name)}")
     axes[-1].plot(time_axis(log_scores.index), (log_scores["tilted"] - log_scores["base"]).cumsum(), color="C0")
@@ -126,7 +126,7 @@ def _contours(axes: Axes, values: Sequence[Floats], weights: Floats, style: Mapp
 
     mean, root = np.average(values, axis=1, weights=weights), np.linalg.cholesky(np.cov(values, aweights=weights))
     standard = np.linalg.solve(root, np.array(values) - mean[:, None])
-    mass, *edges = np.histogram2d(*standard, bins=80, range=[_limits(x, weights) for x in standard], weights=weights)
+    mass, edges = np.histogramdd(standard.T, bins=80, range=[_limits(x, weights) for x in standard], weights=weights)
     mass = gaussian_filter(mass, 1.0, mode="nearest")
     heights = np.sort(mass, axis=None)[::-1]
     levels = np.unique(heights[np.minimum(heights.cumsum().searchsorted(_CONTOUR_MASSES), len(heights) - 1)])

@@ -99,10 +99,12 @@ class Projector:
         rounds = np.zeros(n, dtype=np.int8) if held is None else np.full(n, tilted_rows.FROZEN, dtype=np.int8)
         centres = np.zeros((n, grid.width)) if held is None else held.centres
         results = np.empty((n, q)), np.empty(n), np.empty(n), np.empty(n, dtype=np.int8)
-        audit = (np.zeros(n), np.zeros((n, grid.width))) if task.audited else (None, None)
+        edge, means = (np.zeros(n), np.zeros((n, grid.width))) if task.audited else (None, None)
         threads = thread_count(self._threads, n * q * grid.count)
-        rows = tilted_rows.Rows(grid.kernel, self._signs, task.observed, centres, rounds, *results, *audit, threads)
-        return Tilts(Layout(centres), *results, *audit), rows
+        rows = tilted_rows.Rows(
+            grid.kernel, self._signs, task.observed, centres, rounds, *results, edge, means, threads
+        )
+        return Tilts(Layout(centres), *results, edge, means), rows
 
     def _settle(self, task: Task, tilts: Tilts, rows: tilted_rows.Rows) -> Iterator[Settled]:
         residuals, count, (n, q) = self.conditions.residuals, self.grid.count, tilts.multipliers.shape

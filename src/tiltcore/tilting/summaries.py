@@ -17,6 +17,8 @@ from tiltcore.tilting.quantities import Quantity, QuantityLike, weighted_quantil
 
 # Steps of the delta method, in standard errors. A sum over Sobol points moves in jumps, so it needs a long one.
 _SMOOTH_STEP, _ROUGH_STEP = 1e-3, 0.5
+# So does a quantile. Its slope is that of the mean over levels this near, as shares of the smaller tail.
+_NEIGHBOURS = np.linspace(-0.1, 0.1, 31)
 # A small probability is wanted to some decimals, not to some digits.
 _PROBABILITY_SCALE = 0.05
 
@@ -52,32 +54,38 @@ class RowSummary:
         _, first, self._state_of = np.unique(states[self._complete], axis=0, return_index=True, return_inverse=True)
         self._rows = self._complete[first]
         smooth = levels is None and self._law.problem.conditions.is_smooth(quantity.expressions)
-        results, self._rule = self._law.integrate(self._statistic(law.values), self._rows, smooth, repr(self.label))
+        results, self._rule = self._law.integrate(
+            self._statistic(law.values, levels), self._rows, smooth, repr(self.label)
+        )
         self.values = self._by_row(results)
 
     def standard_errors(self, directions: Floats) -> Floats:
         """By the delta method. The columns of `directions` are independent errors in the values and the base's own."""
-        step, total = _ROUGH_STEP if isinstance(self._rule, Sobol) else _SMOOTH_STEP, 0.0
+        step = _ROUGH_STEP if isinstance(self._rule, Sobol) else _SMOOTH_STEP
         centre = self._at(np.zeros(len(directions)), self._rule)
         assert centre is not None
+        total = np.zeros(centre.shape)
         for direction in directions.T:
             sides = [found for sign in (1, -1) if (found := self._at(sign * step * direction, self._rule)) is not None]
             if not sides:
                 raise InfeasibleError("There are no bands: beside the estimate, the base or its tilt does not exist.")
             total += np.square((sides[0] - centre if len(sides) == 1 else (sides[0] - sides[1]) / 2) / step)
-        return self._by_row(np.sqrt(total + np.zeros(centre.shape)))
+        return self._by_row(np.sqrt(total))
 
     def _at(self, move: Floats, rule: IntegrationRule) -> Floats | None:
         law, split = self._law, len(self._law.values)
         law = replace(law, values=law.values + move[:split], own=law.own + move[split:])
         if law.problem.base_at(law.values, law.own) is None:
             return None
+        if (levels := self._levels) is not None:
+            levels = (levels + np.outer(_NEIGHBOURS, np.minimum(levels, 1 - levels))).ravel()
         try:
-            return law.compute(self._statistic(law.values), rule, self._rows)[0]
+            found = law.compute(self._statistic(law.values, levels), rule, self._rows)[0]
         except InfeasibleError:
             return None
+        return found if levels is None else found.reshape(len(found), len(_NEIGHBOURS), -1).mean(axis=1)
 
-    def _statistic(self, values: Floats) -> Statistic:
+    def _statistic(self, values: Floats, levels: Floats | None) -> Statistic:
         def statistic(rows: Indices, columns: dict[Column, Floats], weights: Floats) -> tuple[Floats, Floats]:
             known = {column: x[rows].repeat(weights.shape[1]) for column, x in self._known.items()}
             x = self._quantity.on_weighted(values, {**columns, **known}, weights)
@@ -85,7 +93,7 @@ class RowSummary:
             # A variance would diverge sooner than the mean, and hide that.
             spread = np.einsum("rj,rj->r", weights, np.abs(x - mean))
             spread[((x == 0) | (x == 1)).all(axis=1)] += _PROBABILITY_SCALE
-            return mean if self._levels is None else weighted_quantiles(x, weights, self._levels), spread
+            return mean if levels is None else weighted_quantiles(x, weights, levels), spread
 
         return statistic
 
