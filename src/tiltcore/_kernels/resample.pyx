@@ -71,16 +71,21 @@ cdef class Resampler:
         cdef Stream stream = Stream(seed[0], seed[1], seed[2], 1)
         cdef Py_ssize_t n = self.n, count = 0, left = n, start, length = self.length, cell
         cdef uint64_t word, choices = n - length + 1 if self.scheme == MOVING else n
+        # Locals, since every store could otherwise alias a field.
+        cdef Py_ssize_t *starts = self.starts
+        cdef Py_ssize_t *ends = self.ends
+        cdef Py_ssize_t *lengths = self.lengths
+        cdef bint stationary = self.scheme == STATIONARY
         if self.scheme == CLUSTER:
             choices = self.edges.shape[0] - 1
             for count in range(<Py_ssize_t> choices):
                 cell = high_product(next_word(&stream), choices)
-                self.starts[count], self.ends[count] = self.edges[cell], self.edges[cell + 1]
-                self.lengths[count] = self.edges[cell + 1] - self.edges[cell]
+                starts[count], ends[count] = self.edges[cell], self.edges[cell + 1]
+                lengths[count] = self.edges[cell + 1] - self.edges[cell]
             return choices
         while left > 0:
             start = high_product(next_word(&stream), choices)
-            if self.scheme == STATIONARY:
+            if stationary:
                 # Most of the time the top bits settle the length, and no logarithm is needed.
                 word = next_word(&stream)
                 cell = word >> (64 - TABLE_BITS)
@@ -88,8 +93,8 @@ cdef class Resampler:
                 if length != self.table[cell + 1]:
                     length = self.geometric(((word >> 11) + 1) / 9007199254740992.0)
             length = min(length, left)
-            self.starts[count], self.lengths[count] = start, length
-            self.ends[count] = start + length - (n if start + length > n else 0)
+            starts[count], lengths[count] = start, length
+            ends[count] = start + length - (n if start + length > n else 0)
             left -= length
             count += 1
         return count

@@ -183,8 +183,8 @@ class MarginalsFamily(Family):
     def _node_map(self) -> NodeMap:
         """Each variable has tables of its value, its scores, and its log probability or its value's slopes."""
         outcomes: dict[Column, Expression] = {}
-        changes: list[Input] = []
-        scores: list[Input] = []
+        changes: list[syntax.Input] = []
+        scores: list[syntax.Input] = []
         tables, log_weights = [], []
         for k, (own, column) in enumerate(zip(self.marginals, self.variables, strict=True)):
             count = len(own.estimated)

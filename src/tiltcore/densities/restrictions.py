@@ -97,7 +97,7 @@ class Chart:
         if len(jacobian) <= len(candidates) and np.isfinite(sizes).all() and sizes.all():
             triangle, order = qr(jacobian[:, candidates] / sizes, mode="r", pivoting=True)
             if abs(triangle[len(jacobian) - 1, len(jacobian) - 1]) > 1e-8:
-                return np.take(candidates, order[: len(jacobian)])
+                return np.array(candidates[order[: len(jacobian)]], dtype=np.intp)
         raise InputError(
             f"The restrictions on the base ({self._equalities.describe()}) repeat or contradict each other, or one "
             "does not vary with any parameter that is free and the base's alone."
