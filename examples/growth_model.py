@@ -64,7 +64,7 @@ def replicate(rng: np.random.Generator) -> dict[str, float]:
 
 def main() -> pd.DataFrame:
     options, data = read_options(__doc__), simulate(np.random.default_rng(0))
-    draws, reps = (1500, 2) if options.quick else (30_000, 1000)
+    draws, reps = (1500, 2) if options.quick else (30_000, 500)
     fit, (theta, error) = tc.tilt(EULER, data, BASE), full_information(data)
     chain = tc.mcmc(fit, draws=draws, warmup=draws // 5, chains=1, rng=0)
     study = tc.monte_carlo(replicate, reps, rng=1, executor=options.workers).results.astype(float).mean()

@@ -55,7 +55,7 @@ def study(errors, regressor, n: int, reps: int, workers: int | None) -> dict:
 
 def main() -> pd.DataFrame:
     options = read_options(__doc__)
-    sizes, reps = ((200,), 2) if options.quick else ((20, 200, 2000), 1000)
+    sizes, reps = ((200,), 2) if options.quick else ((20, 200, 2000), 400)
     rows = {(name, n): study(*case, n, reps, options.workers) for name, case in CASES.items() for n in sizes}
     return pd.DataFrame(rows).T.rename_axis(["e, x", "n"])
 

@@ -105,7 +105,7 @@ def plot(mse: pd.DataFrame):
 
 def main() -> pd.DataFrame:
     options = read_options(__doc__)
-    sizes, reps = ((200,), 3) if options.quick else ((20, 50, 100, 150, 200, 210), 2000)
+    sizes, reps = ((200,), 3) if options.quick else ((20, 50, 100, 200, 210), 1000)
     rows = {(n, name): study(each, n, reps, options.workers) for n in sizes for name, each in estimators(n).items()}
     table = pd.DataFrame(rows).T.rename_axis(["n", "estimator"])
     if options.figure:

@@ -65,7 +65,7 @@ def replicate(rng: np.random.Generator) -> dict[str, float]:
 
 def main() -> pd.DataFrame:
     options = read_options(__doc__)
-    results = tc.monte_carlo(replicate, 2 if options.quick else 500, rng=0, executor=options.workers).results.astype(
+    results = tc.monte_carlo(replicate, 2 if options.quick else 200, rng=0, executor=options.workers).results.astype(
         float
     )
     rows = {
