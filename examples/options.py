@@ -1,4 +1,4 @@
-"""The command line that the tilting examples share."""
+"""The command line that the examples share."""
 
 import argparse
 from pathlib import Path

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import outside_file
+from cases import outside_file, reference
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -72,6 +72,45 @@ def test_risk_aversion(example, pyplot, tmp_path):
 def test_replacement(example):
     table = example("replacement", "--quick")["main"]()
     np.testing.assert_allclose(table["tilted"], table["nested fixed point"], rtol=0.03)
+
+
+def test_menu_cost(example):
+    first, fourth = example("menu_cost", "--quick")["main"]()
+    for found, exact in zip(
+        first.to_numpy().reshape(3, -1), reference("calibration")["menu_cost"]["exact"].values(), strict=True
+    ):
+        np.testing.assert_allclose(found, exact, rtol=1e-6)
+    np.testing.assert_allclose(fourth.loc["length", "products"], [0.179, 0.627, 0.878], rtol=0.03)
+
+
+@pytest.mark.slow
+def test_menu_cost_study_against_the_paper(example):
+    """The paper's 10,000 replications have their own error, which is added."""
+    table = example("menu_cost")["table_4"](10_000, 2)
+    printed = {
+        "coverage": [[94.5, 95.0, 94.7, 95.0, 95.2, 95.3], [100, 95.0, 100, 100, 89.1, 100], [100, 99.4, 100] * 2],
+        "over-identification rejects": [[5.01], [0], [0]],
+        "joint rejects": [[4.79], [7.54], [2.47]],
+    }
+    for measure, rates in printed.items():
+        error = np.sqrt(2 * np.multiply(rates, np.subtract(100, rates)) / 10_000)
+        assert (np.abs(table.loc[measure].dropna(axis=1) - rates) <= 3 * error + 0.05).all(axis=None)
+
+
+@pytest.mark.slow
+def test_hank(example, pyplot):
+    script, expected = example("hank"), reference("calibration")["hank"]
+    published, corrected = script["estimate"](script["Economy"]()).values()
+    for version, fit in (("price_level_corrected", corrected), ("as_published", published)):
+        exact = expected[version]["exact"]
+        efficient, test = fit.efficient(), fit.overid_test()
+        np.testing.assert_allclose((fit.params - exact["estimate"]) / fit.bse, 0, atol=1e-3)
+        np.testing.assert_allclose(efficient.bse, exact["efficient"]["se"], rtol=1e-3)
+    found = {"diag_est": fit.params, "diag_se": fit.bse, "eff_est": efficient.params, "eff_se": efficient.bse}
+    assert {name: list(values.round(3)) for name, values in found.items()} == {x: expected["paper"][x] for x in found}
+    assert (round(test.statistic, 2), round(test.critical_value(0.1), 2)) == (24.58, 56.99)
+    assert list(script["marks"](efficient).eq("x").sum(axis=1)) == expected["paper"]["table5_marks_per_row"]
+    assert len(script["figure"](fit).axes) == 6
 
 
 def test_consumption_capm():

@@ -23,6 +23,8 @@ from tiltcore._errors import (
     TiltcoreWarning,
 )
 from tiltcore._loading import load
+from tiltcore.calibration.estimate import calibrate
+from tiltcore.calibration.uncertainty import se_from_interval
 from tiltcore.densities.custom import CustomDensity
 from tiltcore.densities.equations import EquationDensity
 from tiltcore.densities.garch import GARCH
@@ -77,6 +79,7 @@ __all__ = [
     "TiltcoreWarning",
     "TiltedLikelihood",
     "bootstrap",
+    "calibrate",
     "compare",
     "datasets",
     "gel",
@@ -87,6 +90,7 @@ __all__ = [
     "monte_carlo",
     "project",
     "robust_set",
+    "se_from_interval",
     "tilt",
     "tilt_draws",
 ]

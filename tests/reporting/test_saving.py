@@ -26,6 +26,10 @@ RESULTS = {
     "set": lambda: tc.robust_set(
         euler(fixed={"beta": 1.005}), macro(), {"alpha": np.arange(30) / 10}, test="k", **MOMENTS
     ),
+    "calibration": lambda: tc.calibrate(
+        ["m = a", "v = a^2 * b", "k = b"], {"m": 1.0, "v": 2.2, "k": 2.0}, {"a": 1, "b": 1}, se=[0.1, 0.2, 0.3]
+    ),
+    "efficient": lambda: RESULTS["calibration"]().efficient(),
     "bootstrap": lambda: tc.bootstrap(macro(), studentize=True, reps=40, rng=0),
     "study": lambda: tc.monte_carlo(lambda rng: {"$": 1 / int(rng.integers(4)), "far": np.inf, "s": "é"}, 12, rng=0),
     "posterior": lambda: tc.mcmc(lambda p: -p["x"], priors={"x": stats.gamma(2)}, draws=30, warmup=50, chains=2, rng=0),

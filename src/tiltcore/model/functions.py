@@ -39,7 +39,7 @@ class ParameterFunction:
         if not isinstance(given, Mapping):
             given = {text: text for text in check.names("The quantities", given)}
         texts = {str(label): check.instance("A quantity", text, str, "text") for label, text in given.items()}
-        return self._compile(
+        return self.of_expressions(
             {label: parse_expression(text, self._names, self._context) for label, text in texts.items()}
         )
 
@@ -48,7 +48,7 @@ class ParameterFunction:
             return self.of_quantities(given)
         if hasattr(given, "items"):
             values = named_values("restrictions", given)
-            return self._compile(
+            return self.of_expressions(
                 {
                     f"{check.one_of('parameter', name, self._names)} = {x:g}": syntax.add(Parameter(name), Number(-x))
                     for name, x in values.items()
@@ -57,9 +57,9 @@ class ParameterFunction:
         equations = [parse_restriction(text, self._names, self._context) for text in check.names("restrictions", given)]
         if any(equation.inequality for equation in equations):
             raise InputError("Restrictions must be equalities.")
-        return self._compile({equation.text: equation.residual for equation in equations})
+        return self.of_expressions({equation.text: equation.residual for equation in equations})
 
-    def _compile(self, expressions: dict[str, Expression]) -> ParameterFunction:
+    def of_expressions(self, expressions: dict[str, Expression]) -> ParameterFunction:
         if not expressions:
             raise InputError("Give at least one expression.")
         for column in syntax.columns_in(expressions.values()):
@@ -82,6 +82,13 @@ class ParameterFunction:
             step = 1e-4 * scales[k] * (np.array(self._names) == name)
             jacobian[:, k] = self._call(self._function, values + step) - self._call(self._function, values - step)
         return centre, jacobian / (2e-4 * scales)
+
+    def finite_linearization(self, values: Floats, scales: Floats) -> tuple[Floats, Floats]:
+        centre, jacobian = self.linearize(values, scales)
+        if (undefined := ~np.isfinite(np.column_stack([centre, jacobian])).all(axis=1)).any():
+            labels = check.quoted(np.array(self.labels)[undefined])
+            raise InputError(f"{labels} or its derivative is not finite at the estimate.")
+        return centre, jacobian
 
     def _call(self, function: OfParameters, values: Floats) -> Floats:
         with np.errstate(all="ignore"):

@@ -16,6 +16,7 @@ from tiltcore.model.parser import Equation, parse_equations
 
 MomentFunction: TypeAlias = Callable[[Mapping[str, float], Mapping[str, Floats]], Any]
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
+Limits: TypeAlias = dict[str, tuple[float, float]]
 
 MAX_PARAMETERS = 500
 
@@ -53,17 +54,7 @@ class Model:
         jacobian: MomentFunction | None = None,
         inequalities: Sequence[int] | Sequence[bool] | None = None,
     ) -> None:
-        self._values = named_values("params", params)
-        declared = tuple(self._values)
-        if hasattr(fixed, "items"):
-            self._values.update(named_values("fixed", fixed))
-            fixed = list(dict(fixed))  # type: ignore[arg-type]
-        self._fixed = check.names("fixed", () if fixed is None else fixed)
-        check.whole_number("The number of parameters", len(self._values), 0, MAX_PARAMETERS)
-        for name in self._fixed:
-            check.one_of("parameter in fixed:", name, self._values)
-        self._bounds = read_bounds({} if bounds is None else bounds, self._values)
-
+        self._values, self._fixed, self._bounds = _read_parameters(params, bounds, fixed)
         self._function, self._jacobian, self._inequalities = None, jacobian, inequalities
         self._source: tuple[str, ...] = ()
         self._equations: tuple[Equation, ...] = ()
@@ -79,7 +70,7 @@ class Model:
         else:
             self._source = check.names("equations", equations)
             self._equations = parse_equations(self._source, self._values)
-        known = dict.fromkeys([*declared, *syntax.parameters_in(equation.residual for equation in self._equations)])
+        known = dict.fromkeys([*dict(params), *syntax.parameters_in(equation.residual for equation in self._equations)])
         for name in self._fixed:
             check.one_of("parameter in fixed:", name, known)
 
@@ -111,11 +102,23 @@ class Parameters:
     """A model's parameters as vectors: all of them in order, and the free ones among them."""
 
     def __init__(self, model: Model) -> None:
-        self.names, self.context = tuple(model._values), model._source
-        self.values = np.array(list(model._values.values()), dtype=float)
-        self.free = np.array([k for k, name in enumerate(self.names) if name not in model._fixed], dtype=np.intp)
+        self._arrange(model._values, model._fixed, model._bounds, model._source)
+
+    @classmethod
+    def stated(cls, params: Any, bounds: Bounds | None, fixed: Any, context: tuple[str, ...] = ()) -> Parameters:
+        """From the arguments that `Model` takes, for a family that has no `Model`."""
+        parameters = cls.__new__(cls)
+        parameters._arrange(*_read_parameters(params, bounds, fixed), context)
+        return parameters
+
+    def _arrange(
+        self, values: dict[str, float], fixed: tuple[str, ...], bounds: Limits, context: tuple[str, ...]
+    ) -> None:
+        self.names, self.context = tuple(values), context
+        self.values = np.array(list(values.values()), dtype=float)
+        self.free = np.array([k for k, name in enumerate(self.names) if name not in fixed], dtype=np.intp)
         self.free_names = tuple(self.names[k] for k in self.free)
-        self.lower, self.upper = bound_arrays(model._bounds, self.free_names)
+        self.lower, self.upper = bound_arrays(bounds, self.free_names)
         self.start = self.values[self.free]
 
     def complete(self, free_values: Floats) -> Floats:
@@ -125,6 +128,20 @@ class Parameters:
 
     def describe(self, free_values: Floats) -> str:
         return check.listing(f"{name} = {x:.6g}" for name, x in zip(self.free_names, free_values, strict=True))
+
+
+def _read_parameters(
+    params: Any, bounds: Bounds | None, fixed: Any
+) -> tuple[dict[str, float], tuple[str, ...], Limits]:
+    values = named_values("params", params)
+    if hasattr(fixed, "items"):
+        values.update(named_values("fixed", fixed))
+        fixed = list(dict(fixed))
+    names = check.names("fixed", () if fixed is None else fixed)
+    check.whole_number("The number of parameters", len(values), 0, MAX_PARAMETERS)
+    for name in names:
+        check.one_of("parameter in fixed:", name, values)
+    return values, names, read_bounds({} if bounds is None else bounds, values)
 
 
 def require_estimable(model: Model, used_elsewhere: Sequence[str] = ()) -> None:

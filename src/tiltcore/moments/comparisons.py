@@ -11,9 +11,9 @@ from tiltcore._errors import InputError
 from tiltcore._types import Bools, Floats
 from tiltcore.model.functions import ParameterFunction
 from tiltcore.moments.criteria import FixedWeight
-from tiltcore.moments.minima import Descent
 from tiltcore.moments.system import MomentSystem
 from tiltcore.numerics.constrained import Penalty, minimize_subject_to
+from tiltcore.numerics.minima import Descent
 from tiltcore.numerics.optimize import Minimum, Objective
 from tiltcore.numerics.rank import dependent_columns, inverse_root
 from tiltcore.reporting.hypotheses import ChiSquareTest

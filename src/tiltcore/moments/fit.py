@@ -13,10 +13,10 @@ import pandas as pd
 from tiltcore._errors import IdentificationWarning, TiltcoreWarning
 from tiltcore._types import Floats
 from tiltcore.moments.identification import require_rank, strength, weakness
-from tiltcore.moments.minima import distinct_minima
 from tiltcore.moments.system import Moments, MomentSystem
 from tiltcore.numerics.covariance import LongRun
 from tiltcore.numerics.derivatives import whitener
+from tiltcore.numerics.minima import distinct_minima
 from tiltcore.numerics.optimize import Minimum, Objective
 from tiltcore.reporting.fit import announce, on_bound, search_trouble
 from tiltcore.reporting.hausman import Influence

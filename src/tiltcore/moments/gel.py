@@ -19,12 +19,12 @@ from tiltcore.moments.fit import MomentFit, loadings, overidentification, shared
 from tiltcore.moments.gel_criterion import GELCriterion, Reweighting
 from tiltcore.moments.gmm_steps import solve
 from tiltcore.moments.instruments import Instruments
-from tiltcore.moments.minima import Descent, Starts, lowest, read_starts, search_from
 from tiltcore.moments.plots import plot_probabilities
 from tiltcore.moments.smoothing import Smoother
 from tiltcore.moments.system import MomentSystem
 from tiltcore.moments.weights import FirstWeight
 from tiltcore.numerics.covariance import HAC
+from tiltcore.numerics.minima import Descent, Starts, lowest, read_starts, search_from
 from tiltcore.numerics.optimize import Minimum
 from tiltcore.numerics.rank import inverse_root
 from tiltcore.reporting.hypotheses import ChiSquareTest

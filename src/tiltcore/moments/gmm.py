@@ -21,12 +21,12 @@ from tiltcore.moments.criteria import FixedWeight, UpdatedWeight
 from tiltcore.moments.fit import MomentFit, loadings, overidentification, shared_fields
 from tiltcore.moments.gmm_steps import solve
 from tiltcore.moments.instruments import Instruments, data_expressions
-from tiltcore.moments.minima import Starts, read_starts
 from tiltcore.moments.misspecification import robust_influence
 from tiltcore.moments.plots import plot_moments
 from tiltcore.moments.system import Moments, MomentSystem
 from tiltcore.moments.weights import FirstWeight
 from tiltcore.numerics.covariance import HAC, CovarianceChoice
+from tiltcore.numerics.minima import Starts, read_starts
 from tiltcore.numerics.rank import inverse_root
 from tiltcore.reporting.hypotheses import ChiSquareTest
 from tiltcore.runtime.executors import Executor

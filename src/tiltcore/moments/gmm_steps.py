@@ -10,11 +10,11 @@ import numpy as np
 from tiltcore._errors import InfeasibleError, InputError
 from tiltcore._types import Floats
 from tiltcore.moments.criteria import FixedWeight, UpdatedWeight
-from tiltcore.moments.minima import Descent, lowest, search_from
 from tiltcore.moments.system import Moments, MomentSystem
 from tiltcore.moments.weights import FirstWeight
 from tiltcore.numerics.covariance import LongRun
 from tiltcore.numerics.derivatives import whitener
+from tiltcore.numerics.minima import Descent, lowest, search_from
 from tiltcore.numerics.optimize import Minimum, newton_step, take_step
 from tiltcore.numerics.rank import dependent_columns, inverse_root
 from tiltcore.runtime.executors import Executor

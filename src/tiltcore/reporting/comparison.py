@@ -29,7 +29,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Summary:
         {"Observations": f"{fit.nobs:,}", "Converged": "yes" if fit.converged else "NO", **dict(fit._figures)}
         for _, fit in columns
     ]
-    for label in dict.fromkeys(label for figure in figures for label in figure):
+    for label in dict.fromkeys(label for figure in figures for label in figure if figure[label]):
         rows.append((label, *(figure.get(label, "") for figure in figures)))
 
     notes = ["Standard errors in brackets."]

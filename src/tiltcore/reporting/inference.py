@@ -54,13 +54,11 @@ class Estimates:
 
     def propagate(self, function: ParameterFunction) -> tuple[Floats, Floats]:
         """The function at the estimate, and its covariance by the delta method."""
-        if not np.isfinite(self.free_cov).all():
+        if not np.isfinite(self.free_cov.diagonal()).all():
             raise InputError("This fit has no standard errors; see its warnings.")
-        values, jacobian = function.linearize(self.values, np.sqrt(self.free_cov.diagonal()))
-        undefined = ~np.isfinite(np.column_stack([values, jacobian])).all(axis=1)
-        if undefined.any():
-            labels = check.quoted(np.array(function.labels)[undefined])
-            raise InputError(f"{labels} or its derivative is not finite at the estimate.")
+        if not np.isfinite(self.free_cov).all():
+            raise InputError("A loaded fit with worst-case standard errors has no covariance. This needs a new fit.")
+        values, jacobian = function.finite_linearization(self.values, np.sqrt(self.free_cov.diagonal()))
         return values, jacobian @ self.free_cov @ jacobian.T
 
 

@@ -1,0 +1,1 @@
+"""Minimum distance, when the correlations of the moments are known in part or not at all."""

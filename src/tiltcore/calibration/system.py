@@ -1,0 +1,157 @@
+"""The conditions at any values of the free parameters, linearised and in standard units."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from tiltcore._errors import InputError
+from tiltcore._types import Bools, Floats, Indices
+from tiltcore.calibration.conditions import Conditions, errors_if_any
+from tiltcore.calibration.knowledge import Knowledge
+from tiltcore.model.model import Parameters
+
+_MAX_RESCALINGS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Linearization:
+    """To first order the errors are `errors` + noise (change in the moments) - slopes (change in x).
+
+    Here the moments include the fixed parameters that have errors.
+    """
+
+    x: Floats
+    errors: Floats
+    slopes: Floats
+    noise: Floats
+    units: Floats  # each condition's standard error, with uncorrelated moments; a stand-in where that is zero
+    exact: Bools  # where it is
+    roughness: Floats  # of numerical slopes: how far each column moves, relatively, when its step is doubled
+
+    @property
+    def standard_slopes(self) -> Floats:
+        return self.slopes / self.units[:, None]
+
+
+class System:
+    def __init__(
+        self, conditions: Conditions, parameters: Parameters, moments: Floats, knowledge: Knowledge, step: float
+    ) -> None:
+        self.conditions, self.parameters, self.moments, self.knowledge = conditions, parameters, moments, knowledge
+        self.external = np.array([parameters.names.index(name) for name in knowledge.labels.names[len(moments) :]], int)
+        self._step, self._se = step, knowledge.se[: len(moments)]
+        point, count = self.point(parameters.start), len(parameters.names)
+        self._limits = np.full((2, len(point)), [[-math.inf], [math.inf]])
+        self._limits[:, parameters.free] = parameters.lower, parameters.upper
+        self._steps = 1e-5 * np.where(point == 0, 1.0, np.abs(point))
+        self._steps[self.external] = step * knowledge.se[len(moments) :]
+        self._steps[count:] = step * self._se
+
+        errors = conditions.errors(point)
+        if (wrong := ~np.isfinite(errors)).any():
+            raise InputError(f"At the start values, the model is not finite for {conditions.labels.quoted(wrong)}.")
+        spreads = self._spreads(self._moment_noise(point, errors))
+        harmless = 1e-3 * step * spreads + 1e-12 * np.abs(errors)
+        if conditions.numerical and (np.abs(conditions.errors(point) - errors) > harmless).any():
+            raise InputError(
+                "h gives different values for the same parameters. If it simulates, use the same random numbers in "
+                "every call."
+            )
+        self._gauge = np.divide(1, spreads, out=np.zeros(len(spreads)), where=spreads > 0)
+        if conditions.numerical:
+            for k in parameters.free:
+                self._steps[k] = self._sized_difference(point, errors, k)[1]
+
+    def point(self, x: Floats) -> Floats:
+        return np.append(self.parameters.complete(x), self.moments)
+
+    def at(self, x: Floats) -> tuple[Floats, Floats] | None:
+        """The errors and their slopes, or None where the model has none."""
+        point = self.point(x)
+        if (errors := errors_if_any(self.conditions, point)) is None:
+            return None
+        if self.conditions.numerical:
+            slopes = -np.column_stack([self._sized_difference(point, errors, k)[0] for k in self.parameters.free])
+        else:
+            slopes = -self.conditions.derivatives(point, self.parameters.free)
+        return (errors, slopes) if np.isfinite(slopes).all() else None
+
+    def linearize(self, x: Floats) -> Linearization | None:
+        point, free = self.point(x), self.parameters.free
+        if (errors := errors_if_any(self.conditions, point)) is None:
+            return None
+        slopes, roughness = self._careful(point, errors, free)
+        own = self._moment_noise(point, errors)
+        noise = np.hstack([own, self._careful(point, errors, self.external)[0]])
+        if not (np.isfinite(slopes).all() and np.isfinite(noise).all()):
+            return None
+        units = self._spreads(own)
+        exact = units == 0
+        # An exact condition is made as steep as the others, in their standard units.
+        steepness = np.linalg.norm(slopes[~exact] / units[~exact, None], axis=0)
+        reach = np.linalg.norm(slopes[exact][:, steepness > 0] / steepness[steepness > 0], axis=1)
+        units[exact] = np.where(reach > 0, reach, np.maximum(np.abs(slopes[exact]) @ np.abs(x), 1e-280) * 1e-2)
+        units[exact & ~slopes.any(axis=1)] = 1.0
+        return Linearization(x, errors, -slopes, noise, units, exact, roughness)
+
+    def _spreads(self, noise: Floats) -> Floats:
+        return np.linalg.norm(noise * self._se, axis=1)  # type: ignore[no-any-return]
+
+    def _moment_noise(self, point: Floats, errors: Floats) -> Floats:
+        if self.conditions.explicit:
+            return np.eye(len(errors))
+        noise, random = np.zeros((len(errors), len(self._se))), np.flatnonzero(self._se > 0)
+        noise[:, random] = self._careful(point, errors, len(self.parameters.names) + random)[0]
+        return noise
+
+    def _careful(self, point: Floats, errors: Floats, columns: Indices) -> tuple[Floats, Floats]:
+        """Derivatives, with differences extrapolated from two steps; and how far those two disagree."""
+        slopes, roughness = np.zeros((len(errors), len(columns))), np.zeros(len(columns))
+        if not self.conditions.numerical:
+            return self.conditions.derivatives(point, columns) if len(columns) else slopes, roughness
+        for j, k in enumerate(columns):
+            if k in self.parameters.free:
+                near, step = self._sized_difference(point, errors, k)
+            else:
+                near, step = self._difference(point, errors, k, self._steps[k]), self._steps[k]
+            change = np.nan_to_num(near - self._difference(point, errors, k, 2 * step))
+            slopes[:, j] = near + change / 3
+            if k in self.parameters.free and (size := np.linalg.norm(near * self._gauge)) > 0:
+                roughness[j] = np.linalg.norm(change * self._gauge) / size
+        return slopes, roughness
+
+    def _sized_difference(self, point: Floats, errors: Floats, k: int) -> tuple[Floats, float]:
+        """The step is rescaled until it moves the moments by about `step` standard errors, whatever the units."""
+        step, widest = self._steps[k], (self._limits[1, k] - self._limits[0, k]) / 8
+        # Where the slope vanishes, no step moves them enough, and a long one would say nothing of this point.
+        widest = min(widest, self._step * max(abs(point[k]), 1.0))
+        for attempt in range(_MAX_RESCALINGS + 1):
+            slope = self._difference(point, errors, k, step := min(step, widest))
+            moved = step * np.linalg.norm(slope * self._gauge) / self._step
+            if 0.2 < moved < 5 or (moved <= 0.2 and step == widest) or attempt == _MAX_RESCALINGS:
+                break
+            step /= 100 if math.isnan(moved) else max(moved, 1e-3)
+        return slope, step
+
+    def _difference(self, point: Floats, errors: Floats, k: int, step: float) -> Floats:
+        """Of second order, from both sides if the model and the bounds allow. NaN if neither does."""
+
+        def probe(multiple: int) -> Floats | None:
+            moved = point.copy()
+            moved[k] += multiple * step
+            return (
+                errors_if_any(self.conditions, moved) if self._limits[0, k] <= moved[k] <= self._limits[1, k] else None
+            )
+
+        if (step := float((point[k] + step) - point[k])) == 0:
+            return np.zeros(len(errors))
+        ahead, behind = probe(1), probe(-1)
+        if ahead is not None and behind is not None:
+            return (ahead - behind) / (2 * step)
+        side, near = (1, ahead) if behind is None else (-1, behind)
+        if near is None or (far := probe(2 * side)) is None:
+            return np.full(len(errors), np.nan)
+        return (4 * near - far - 3 * errors) / (2 * side * step)
