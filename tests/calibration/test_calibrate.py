@@ -31,6 +31,7 @@ def assert_same(fit, other, tolerance=1e-6):
     [
         {"model": EQUATIONS[::-1]},
         {"model": ["s := a * b", "m = s; v = a * s", "k = b"]},
+        {"model": ["a * b = m", "a^2 * b = v", "k = b"], "se": SE[::-1].to_frame(), "untargeted": None},
         {"model": {"k": "b", "m": "a * b", "v": "a^2 * b"}},
         {"model": ["a * b = m", "2 * v = 2 * a^2 * b", "k - b"]},
         {"model": lambda p, m: pd.Series(h(p)) - m, "implicit": True},
@@ -108,7 +109,8 @@ def test_simulation_noise_is_added():
     assert_same(calibrate(simulation_se=SE / 2), calibrate(se=SE * np.sqrt(1.25)))
     cov = np.outer(SE, SE) * (np.eye(3) + 1) / 2
     assert_same(calibrate(se=None, cov=cov, simulation_cov=cov / 4), calibrate(se=None, cov=1.25 * cov))
-    assert (calibrate(cov=cov, simulation_se=SE / 2).bse > calibrate(se=None, cov=1.25 * cov).bse).all()
+    with pytest.raises(tc.InputError, match="give it for the simulation too"):
+        calibrate(cov=cov, simulation_se=0.1)
 
 
 def test_a_simulated_share_needs_a_long_step():
@@ -120,6 +122,62 @@ def test_a_simulated_share_needs_a_long_step():
     fit = tc.calibrate(*problem, se=[0.02], step=1)
     assert fit.params["a"] == pytest.approx(np.quantile(draws, 0.6), abs=1e-3)
     assert fit.bse["a"] == pytest.approx(0.02 / stats.norm.pdf(0.2533), rel=0.03)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_simulated_shares_converge(seed):
+    draws = np.random.default_rng(seed).normal(size=50_000)
+    fit = tc.calibrate(
+        lambda p: [np.mean(draws < p["a"] + k) for k in (0, 1)], [0.6, 0.88], {"a": 0.1}, se=0.02, step=1
+    )
+    assert fit.converged
+    assert fit.params["a"] == pytest.approx(0.237, abs=0.02)
+
+
+def test_a_jump_in_a_fixed_parameter_is_noticed():
+    draws = np.random.default_rng(0).normal(size=2000)
+    with pytest.warns(tc.ConvergenceWarning, match="derivative in 'c'"):
+        tc.calibrate(
+            lambda p: p["a"] + np.mean(draws < p["c"]),
+            [0.6],
+            {"a": 0},
+            se=0.002,
+            fixed={"c": 0.2},
+            fixed_se={"c": 0.02},
+        )
+
+
+def test_a_wrong_jacobian_is_noticed():
+    with pytest.warns(tc.ConvergenceWarning, match="jacobian differs"):
+        tc.calibrate(
+            lambda p: {"x": p["a"], "y": 3 * p["a"]}, {"y": 3, "x": 1}, {"a": 1}, se=1, jacobian=lambda p: [[1], [3]]
+        )
+
+
+def test_a_model_that_cannot_fit_says_so():
+    with pytest.warns(tc.ConvergenceWarning, match="did not converge"):
+        assert not tc.calibrate("x = a * (1 - a)", {"x": 0.3}, {"a": 0.2}, se=0.01).converged
+    with pytest.warns(tc.ConvergenceWarning, match="misses 'y'"):
+        fit = tc.calibrate(["x = a", "y = a", "z = a"], dict(x=1, y=1.5, z=1), {"a": 0}, se=[0, 0, 1], untargeted="y")  # noqa: C408
+    assert "misses 'y'" in fit.overid_test().reason
+    with pytest.warns(tc.BoundaryWarning):
+        fit = tc.calibrate(["x = a", "y = a"], {"x": 2, "y": 2}, {"a": 0.5}, se=0.1, corr=0, bounds={"a": (0, 1)})
+    assert "on a bound" in fit.overid_test().reason
+
+
+@pytest.mark.parametrize("corr", [None, 0])
+@pytest.mark.parametrize("method", ["one_step", "reoptimize"])
+def test_moments_that_tie_are_averaged(method, corr):
+    fit = tc.calibrate(
+        ["x = a", "y = a", "z = b"], {"x": 1, "y": 1.3, "z": 2}, START, se=0.1, corr=corr, weight=[9, 1, 1]
+    )
+    np.testing.assert_allclose(fit.efficient(method=method).params, [1.15, 2])
+
+
+def test_efficient_estimates_update_a_fixed_parameter_with_an_error():
+    fit = tc.calibrate(["x = a", "y = a + c"], {"x": 1, "y": 3}, {"a": 1}, se=0.1, fixed={"c": 1}, fixed_se={"c": 1})
+    for efficient in (fit.efficient(), fit.efficient(method="reoptimize")):
+        np.testing.assert_allclose([efficient.params, efficient.bse], [[1, 2], [0.1, 0.2]])
 
 
 def test_conditions_that_mix_moments_and_parameters():

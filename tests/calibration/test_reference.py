@@ -74,7 +74,12 @@ def test_hank_from_its_jacobian(version, units):
     hank = FIGURES["hank"]
     mu, se, h, slopes = (units * np.array(x) for x in (hank["mu"], hank["se"], hank[version]["h"], hank[version]["G"]))
     fit = tc.calibrate(
-        lambda p: h, mu, named(hank[version]["theta_hat"]), se=se, jacobian=lambda p: slopes, estimate=False
+        lambda p: h + slopes @ (vector(p) - hank[version]["theta_hat"]),
+        mu,
+        named(hank[version]["theta_hat"]),
+        se=se,
+        jacobian=lambda p: slopes,
+        estimate=False,
     )
     assert_test(fit.overid_test(), hank[version]["exact"]["overid_test"])
     if units == 1:

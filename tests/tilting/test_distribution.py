@@ -107,11 +107,38 @@ def test_bands_carry_the_error_of_the_model_and_of_the_base(gaussian):
     )
 
 
+def test_bands_for_a_probability_stay_inside_the_unit_interval(gaussian):
+    bands = gaussian.counterfactual(data=series()[:4]).bands("indicator(y(+1) < -1.5)")
+    assert ((bands.lower > 0) & (bands.lower < bands.estimate) & (bands.estimate < bands.upper)).all()
+
+
+def test_a_tilted_marginal_keeps_its_tail():
+    fit = tc.tilt(tc.Model("g = m", {"m": 1.0}), series(), tc.Marginals({"g": stats.expon(scale=1.5)}))
+    wide = fit.counterfactual({"m": 3})
+    assert wide.expect("indicator(g > 15)")[0] == pytest.approx(np.exp(-5), rel=0.02)
+    assert wide.quantile("g", 0.99)[0] == pytest.approx(3 * np.log(100), rel=0.01)
+
+
+def test_a_tilt_that_reaches_the_cut_of_a_support_warns():
+    fit = tc.tilt(tc.Model("k = m", {"m": 2.0}), series(), tc.Marginals({"k": stats.poisson}))
+    with pytest.warns(tc.IntegrationWarning) as caught:
+        fit.counterfactual({"m": 28})
+    assert "cut short" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_base_with_a_kink_has_sound_standard_errors(seed):
+    z = np.random.default_rng(seed).laplace(1, 2, 1001 - seed % 2)
+    fit = tc.tilt(tc.Model("z = m", {"m": 1.0}), {"z": z}, tc.Marginals({"z": stats.laplace}))
+    assert fit.base_fit().bse["z:loc"] == pytest.approx(2 / np.sqrt(len(z)), rel=0.35)
+
+
 def test_other_equations_and_another_base(gaussian):
     model = tc.Model(
         ["y(+1) = b + slope * y", "g(+1) = target * w"], {"b": 9, "slope": 0.3, "target": 1.4}, fixed=["slope"]
     )
-    distribution = gaussian.counterfactual({"cov(y,y)": 2}, model=model)
+    with pytest.warns(tc.TiltcoreWarning, match="'b' in the new model is only a start value"):
+        distribution = gaussian.counterfactual({"cov(y,y)": 2}, model=model)
     assert distribution.params.to_dict() == {"b": gaussian.params["b"], "slope": 0.3, "target": 1.4}
     np.testing.assert_allclose(distribution.expect("g(+1) / w"), 1.4)
     np.testing.assert_allclose(distribution.expect("(y(+1) - b - slope * y)^2"), 2)

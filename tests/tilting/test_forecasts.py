@@ -112,6 +112,28 @@ def test_scores_out_of_sample(pyplot):
     assert scores.plot().axes[-1].lines[0].get_ydata()[-1] == pytest.approx(100 * gain.params["mean"])
 
 
+def test_only_new_rows_are_scored_however_the_data_are_held():
+    data = macro()[["c", "R"]]
+    fit = tc.tilt(euler(), data[:"2004Q4"], log_var())
+    for other in (
+        data.round(6),
+        data.reset_index(drop=True),
+        data.to_timestamp(),
+        data[100:].round(6).reset_index(drop=True),
+    ):
+        assert len(fit.score_forecasts(other).log_scores) == 19
+
+
+def test_future_values_are_matched_by_date():
+    data = macro().assign(x=np.sin(np.arange(len(macro()))))
+    fit = tc.tilt(euler(), data[:"2004Q4"], tc.VAR(["c", "R"], log=True, exog="x"))
+    expected = fit.simulate(3, exog={"x": data.x["2005Q1":].to_numpy()[:3]}, rng=0)
+    for exog in (data, data.to_timestamp(), data["2005Q1":]):
+        assert fit.simulate(3, exog=exog, rng=0).equals(expected)
+    with pytest.raises(tc.InputError, match="draws 'R'"):
+        fit.simulate(2, exog={"x": [0, 0], "R": [1, 1]})
+
+
 def test_fans_and_responses_are_drawn(pyplot):
     fit = tc.tilt(euler(), macro(), log_var())
     forecast, response = fit.forecast(4, paths=501, rng=0), fit.impulse_response("R", 3, paths=100, rng=0)

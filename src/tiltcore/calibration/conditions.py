@@ -19,7 +19,7 @@ from tiltcore.calibration.labels import Labels, split
 from tiltcore.model import syntax
 from tiltcore.model.functions import ParameterFunction
 from tiltcore.model.parser import parse_equations, parse_expression
-from tiltcore.model.syntax import Call, Expression, Parameter
+from tiltcore.model.syntax import Call, Expression, Number, Parameter
 
 
 class Conditions:
@@ -117,6 +117,7 @@ class Equations(Conditions):
             check.one_of("parameter or moment", str(column), self._names)
         if unused := [name for name in moments.names if name not in syntax.parameters_in(residuals)]:
             raise InputError(f"No equation uses the moment {check.quoted(unused)}.")
+        residuals = [_turned(residual, set(moments.names)) for residual in residuals]
         subjects = [_subject(residual, set(moments.names)) for residual in residuals]
         self.explicit = len(subjects) == len(moments) and set(subjects) == set(moments.names)
         self.labels = moments if self.explicit else Labels(texts)
@@ -139,6 +140,14 @@ class Equations(Conditions):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_functions": {}}
+
+
+def _turned(residual: Expression, moments: set[str]) -> Expression:
+    """With a moment that stands alone on the right of its equation moved to the left."""
+    match residual:
+        case Call("add", (left, Call("multiply", (Number(-1.0), Parameter(name) as right)))) if name in moments:
+            return residual if syntax.parameters_in([left]) & moments else syntax.add(right, syntax.negate(left))
+    return residual
 
 
 def _subject(residual: Expression, moments: set[str]) -> str | None:

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tiltcore import _checks as check
-from tiltcore._errors import ConvergenceError, ConvergenceWarning, InputError, TiltcoreWarning
+from tiltcore._errors import ConvergenceError, ConvergenceWarning, InputError
 from tiltcore._types import Bools, Floats
-from tiltcore.calibration.conditions import read_conditions
+from tiltcore.calibration.conditions import Explicit, read_conditions
 from tiltcore.calibration.estimator import Estimator
 from tiltcore.calibration.fit import Calibration
 from tiltcore.calibration.labels import Labels, split
@@ -23,6 +23,7 @@ from tiltcore.model.model import Bounds, Parameters, named_values
 from tiltcore.numerics.minima import Starts, distinct_minima, lowest, read_starts, search_from
 from tiltcore.numerics.optimize import Minimum
 from tiltcore.reporting.fit import announce, search_trouble
+from tiltcore.reporting.inference import Estimates
 from tiltcore.runtime.executors import Executor, check_executor
 from tiltcore.runtime.threads import serial_blas
 
@@ -65,11 +66,11 @@ def calibrate(
     params, bounds, fixed
         As for `Model`.
     se
-        The moments' standard errors. Zero means that one is known exactly.
+        The moments' standard errors, or one for all. Zero means that one is known exactly.
     cov, corr
         What is known of their covariances and correlations: a matrix with NaN for an unknown entry; a labelled
         block; a dict such as ``{("a", "b"): 0}``, where a pair (lower, upper) bounds an entry; or a list of blocks
-        and dicts. In `cov`, a bootstrap or a fit stands for its covariance.
+        and dicts. `corr` may be one number for all pairs. In `cov`, a bootstrap or a fit stands for its covariance.
     weight
         A matrix, or its diagonal. By default each moment has its inverse variance, and exact ones are matched.
     untargeted
@@ -159,13 +160,42 @@ def _estimate(
         weighting, points = Weighting.default(linear, targeted), [best.x, *points[1:]]
         failure = "the weights did not settle"
     weighting.require_identification(linear, system, "the estimate" if not failure else "the end of the search")
-    return Estimator(system, weighting, linear), ends, failure
+    estimator, inside = Estimator(system, weighting, linear), (best := lowest(ends)) and not best.at_bound.any()
+    if inside and not failure and (missed := estimator.unmatched() & weighting.targeted).any():
+        failure = f"no nearby parameters match {system.conditions.labels.quoted(missed)}"
+    return estimator, ends, failure
 
 
 def _linearize(system: System, x: Floats, where: str) -> Linearization:
     if (linear := system.linearize(x)) is None:
         raise InputError(f"The model has no finite derivative at {where} ({system.parameters.describe(x)}).")
     return linear
+
+
+def _doubts(estimator: Estimator, estimates: Estimates, settled: bool, given: bool) -> Iterator[str]:
+    system, linear, parameters = estimator.system, estimator.linear, estimator.system.parameters
+    names, free = np.array(parameters.names), parameters.free
+    remaining = np.abs(linear.errors @ estimator.response) / np.sqrt(estimates.cov.diagonal())[free]
+    if settled and given and (far := remaining > 0.25).any():
+        yield (
+            f"The given value of {check.quoted(names[free][far])} is up to {remaining[far].max():.3g} standard errors "
+            "from the minimum under this weight. The inference holds only for the weight behind the estimates."
+        )
+    elif settled and (missed := estimator.unmatched()).any():
+        yield f"The model misses {system.conditions.labels.quoted(missed)}, and no sampling error can explain that."
+    if (rough := linear.roughness > _MAX_ROUGHNESS * max(1.0, 5 * system.step)).any():
+        yield (
+            f"The derivative in {check.quoted(names[rough])} changes by {linear.roughness.max():.0%} when its step is "
+            "doubled, so the standard errors are unreliable. If h is noisy or jumps, "
+            f"{'try step=1' if system.step < 1 else 'simulate more draws, or smooth it'}."
+        )
+    if isinstance(system.conditions, Explicit) and not system.conditions.numerical:
+        shares = system.disagreement(linear)
+        if (wrong := shares > _MAX_ROUGHNESS).any():
+            yield (
+                f"jacobian differs from the numerical derivative in {check.quoted(names[free][wrong])} by up to "
+                f"{shares[wrong].max():.0%}. Check it; rows without labels must be in the order of the moments."
+            )
 
 
 def _fit(estimator: Estimator, ends: Sequence[Minimum | None], failure: str | None, weight: str) -> Calibration:
@@ -181,22 +211,8 @@ def _fit(estimator: Estimator, ends: Sequence[Minimum | None], failure: str | No
     def distance(errors: Floats) -> float:
         return float(errors @ weighting.matrix @ errors)
 
-    trouble: list[TiltcoreWarning] = search_trouble(failure, at_bound)
-    remaining = np.abs(linear.errors @ estimator.response) / np.sqrt(estimates.cov.diagonal())[parameters.free]
-    if not ends and not at_bound and (far := remaining > 0.25).any():
-        trouble.append(
-            ConvergenceWarning(
-                f"The given value of {check.quoted(free[far])} is up to {remaining[far].max():.3g} standard errors "
-                "from the minimum under this weight. The inference holds only for the weight behind the estimates."
-            )
-        )
-    if (rough := linear.roughness > _MAX_ROUGHNESS).any():
-        trouble.append(
-            ConvergenceWarning(
-                f"The derivative in {check.quoted(free[rough])} changes by {linear.roughness.max():.0%} when its step "
-                "is doubled, so the standard errors are unreliable. If h is noisy or jumps, try step=1."
-            )
-        )
+    trouble = search_trouble(failure, at_bound)
+    trouble += map(ConvergenceWarning, _doubts(estimator, estimates, settled=not (failure or at_bound), given=not ends))
     minima = [
         [*end.x, distance(system.conditions.errors(system.point(end.x))), count] for end, count in distinct_minima(ends)
     ]

@@ -13,6 +13,7 @@ from tiltcore.calibration.selection import select
 from tiltcore.calibration.system import Linearization, System
 from tiltcore.calibration.weighting import Search, Weighting
 from tiltcore.numerics.optimize import Minimum
+from tiltcore.numerics.rank import dependent_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,13 @@ class Estimator:
         loadings = linear.noise.T - linear.noise.T @ self.response @ linear.slopes.T
         return np.where(independent(loadings) > 1e-8 * linear.units, loadings, 0.0)
 
+    def unmatched(self) -> Bools:
+        """The errors that can have no variance, and yet are not zero."""
+        linear = self.linear
+        return ~self.error_loadings.any(axis=0) & (
+            np.abs(linear.errors) > np.where(linear.exact, 1e-3, 0.25) * linear.units
+        )
+
     def efficient(self, gradients: Floats, among: Bools | slice = slice(None)) -> Floats:
         linear, free = self.linear, self.system.parameters.free
         units, combinations = linear.units[among, None], np.zeros((len(linear.units), gradients.shape[1]))
@@ -59,7 +67,8 @@ class Estimator:
     def reoptimized(self, combination: Floats, gradient: Floats, label: str) -> Minimum:
         """Solve as many conditions as there are parameters, chosen so that the estimate has that combination."""
         linear, used = self.linear, self.uses(combination[:, None])[:, 0]
-        if used.sum() == len(linear.x):
+        names = self.system.parameters.free_names
+        if used.sum() == len(names) and not dependent_columns(linear.standard_slopes[used], names, 1e-7):
             root = np.diag(1 / linear.units)[used]
         else:
             # The present estimator's combinations serve for every direction but the one of interest.
@@ -68,7 +77,11 @@ class Estimator:
             changed = present + np.outer(combination * linear.units - present @ gradient, along / (along @ gradient))
             root = np.linalg.qr(changed)[0].T / linear.units
         found = Search(self.system, root, root[:0])(linear.x)
-        if found is None or not found.converged or (found.point.value > 1e-8 and not found.at_bound.any()):
+        if (
+            found is None
+            or not found.converged
+            or (found.point.value > max(1e-8, 0.1 * self.system.step**2) and not found.at_bound.any())
+        ):
             raise ConvergenceError(
                 f'No parameters match the moments selected for {label!r}. Use method="one_step", which needs no search.'
             )

@@ -71,8 +71,8 @@ class Calibration(LinearFit):
         combinations = estimator.efficient(gradients)
         loadings, used = estimator.loadings(combinations, gradients), estimator.uses(combinations)
         outside: list[str] = []
+        values = values + estimator.linear.errors @ combinations
         if one_step:
-            values = values + estimator.linear.errors @ combinations
             if function is None:
                 beyond = (values[parameters.free] < parameters.lower) | (values[parameters.free] > parameters.upper)
                 outside = np.array(parameters.free_names)[beyond].tolist()
@@ -116,11 +116,17 @@ class Calibration(LinearFit):
         linear, labels, loadings = estimator.linear, estimator.system.conditions.labels, estimator.error_loadings
         which = np.arange(len(labels)) if moments is None else labels.locate("overid_test", moments)
         null, spreads = "all the moments" if moments is None else labels.quoted(which), knowledge.independent(loadings)
-        if not len(which := which[spreads[which] > 0]):
-            reason = "the estimator always matches them"
-            if knowledge.complete:
-                return ChiSquareTest._inapplicable(_OVERID, null, reason)
-            return WorstCaseTest(_OVERID, null, math.nan, math.nan, math.nan, reason)
+        if not len(which):
+            raise InputError("Name at least one moment.")
+        reason = None if len(which := which[spreads[which] > 0]) else "the estimator always matches them"
+        if self.at_bound or not self.converged:
+            reason = "an estimate is on a bound" if self.at_bound else "the fit did not converge"
+        elif (missed := estimator.unmatched()).any():
+            reason = f"the model misses {labels.quoted(missed)}, whose error has no variance"
+        if reason and knowledge.complete:
+            return ChiSquareTest._inapplicable(_OVERID, null, reason)
+        if reason:
+            return WorstCaseTest(_OVERID, null, math.nan, 0, math.nan, math.nan, reason)
         if knowledge.complete:
             _, sizes, axes = np.linalg.svd(knowledge.whiten(loadings[:, which] / spreads[which]), full_matrices=False)
             errors, kept = axes @ (linear.errors / np.where(spreads > 0, spreads, 1.0))[which], sizes > 1e-7

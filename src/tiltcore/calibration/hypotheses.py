@@ -24,6 +24,8 @@ class WorstCaseTest:
     name: str
     null: str
     statistic: float
+    df: int
+    """The number of independent errors in the form."""
     max_trace: float
     duality_gap: float
     """How far `max_trace`, a proven upper bound, may lie above the exact maximum."""
@@ -31,7 +33,10 @@ class WorstCaseTest:
 
     @classmethod
     def _of(cls, name: str, null: str, errors: Floats, loadings: Floats, knowledge: Knowledge) -> WorstCaseTest:
-        return cls(name, null, float(errors @ errors), *knowledge.max_trace(loadings))
+        sizes = np.linalg.svd(knowledge.standardize(loadings), compute_uv=False)
+        return cls(
+            name, null, float(errors @ errors), int((sizes > 1e-7 * sizes[0]).sum()), *knowledge.max_trace(loadings)
+        )
 
     @property
     def pvalue(self) -> float:

@@ -19,6 +19,8 @@ def text(label: Any) -> str:
 
 def split(what: str, given: Any) -> tuple[list[Any] | None, Floats]:
     """The labels of a vector, if it has any, and its values."""
+    if isinstance(given, pd.DataFrame) and 1 in given.shape:
+        given = given.iloc[:, 0] if given.shape[1] == 1 else given.iloc[0]
     labelled = hasattr(given, "items") and not isinstance(given, pd.DataFrame)
     values = check.real_array(what, [value for _, value in given.items()] if labelled else given)
     if sum(length > 1 for length in values.shape) > 1 or (labelled and values.size != len(given)):
@@ -48,6 +50,8 @@ class Labels:
 
     def locate(self, what: str, labels: Any) -> Indices:
         """Of one label or several."""
+        if labels is None:
+            return np.empty(0, dtype=int)
         single = not isinstance(labels, Iterable) or isinstance(labels, str) or text(labels) in self._positions
         wanted = Labels([labels] if single else labels).names
         return np.array(
@@ -57,6 +61,8 @@ class Labels:
     def vector(self, what: str, given: Any, absent: float | None = None) -> Floats:
         """In this order. Without a value for `absent`, every label must be there."""
         labels, values = split(what, given)
+        if absent is not None and labels is None and np.ndim(given) == 0:
+            return np.full(len(self), values.item())
         # A Series with the default index has no labels, unless the moments are numbered too.
         if labels is None or (labels == list(range(len(self))) and not set(self.given) & set(labels)):
             if len(values) != len(self):
@@ -75,7 +81,7 @@ class Labels:
     def square(self, what: str, given: Any, sizes: Sequence[int] = ()) -> tuple[Indices, Floats]:
         """The positions that a matrix covers, and its values. Without labels it covers all, or a leading size."""
         values = check.real_array(what, given)
-        if isinstance(given, pd.DataFrame) and not _unlabelled(given):
+        if isinstance(given, pd.DataFrame) and (not _unlabelled(given) or set(self.given) & set(given.index)):
             rows, columns = self.locate(what, list(given.index)), self.locate(what, list(given.columns))
             if set(rows) != set(columns):
                 raise InputError(f"The rows and columns of {what} differ in {self.quoted(np.setxor1d(rows, columns))}.")

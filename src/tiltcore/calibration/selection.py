@@ -28,12 +28,17 @@ def select(knowledge: Knowledge, slopes: Floats, noise: Floats, gradients: Float
         knowledge.standardize(offsets),
         knowledge.correlations,
     )
-    for k, (aim, offset) in enumerate(zip(aims.T, offsets.T, strict=True)):
-        if not free.size or not (scale := float(np.linalg.norm(np.append(aim, offset)))):
-            continue
-        if isinstance(correlations, Blocks) and correlations.diagonal:
-            chosen[:, k] = scale * _linear_program(axes[:, :count], aim / scale, effects, offset / scale)
-            continue
+    if not free.size:
+        return np.asarray(chosen)
+    if isinstance(correlations, Blocks) and correlations.diagonal:
+        starts = effects @ chosen + offsets
+        if effects.shape == (len(axes),) * 2 and np.allclose(effects, np.eye(len(axes)), rtol=0, atol=1e-14):
+            return np.column_stack([_least_sum(axes[:, :count], start) for start in starts.T]) - offsets
+        left, lengths, right = np.linalg.svd(effects @ free)
+        rank = np.count_nonzero(lengths > 1e-10)
+        moves = np.column_stack([_least_sum(left[:, rank:], start) for start in starts.T]) - starts
+        return np.asarray(chosen + free @ (right[:rank].T / lengths[:rank]) @ left[:, :rank].T @ moves)
+    for k, offset in enumerate(offsets.T):
         stacked = np.column_stack([effects @ chosen[:, k] + offset, effects @ free])
         if isinstance(correlations, Pattern):
             chosen[:, k] += free @ _shortest(correlations.basis.T @ stacked, _semidefinite_program, correlations)
@@ -44,33 +49,30 @@ def select(knowledge: Knowledge, slopes: Floats, noise: Floats, gradients: Float
     return np.asarray(chosen)
 
 
-def _linear_program(axes: Floats, aim: Floats, effects: Floats, offset: Floats) -> Floats:
-    """Minimise the summed size of effects z + offset. The simplex method ends at a vertex, which drops moments."""
-    from scipy import optimize, sparse
+def _least_sum(axes: Floats, start: Floats) -> Floats:
+    """The x with the least summed size among those that agree with `start` along the orthonormal axes.
 
-    count, moments = len(axes), len(effects)
-    if effects.shape == (count, count) and not offset.any() and np.allclose(effects, np.eye(count), rtol=0, atol=1e-14):
-        found = optimize.linprog(np.ones(2 * count), A_eq=np.hstack([axes.T, -axes.T]), b_eq=aim, **_SIMPLEX)
-        return _solved(found)[:count] - found.x[count:]  # type: ignore[no-any-return]
-    unit = sparse.eye_array(moments)
-    blocks: Any = [[sparse.csr_array(axes.T), None, None], [sparse.csr_array(effects), -unit, unit]]
-    matrix = sparse.block_array(blocks)
-    costs, limits = np.repeat([0.0, 1.0], [count, 2 * moments]), [(None, None)] * count + [(0, None)] * (2 * moments)
-    return _solved(optimize.linprog(costs, A_eq=matrix, b_eq=np.append(aim, -offset), bounds=limits, **_SIMPLEX))[
-        :count
-    ]
+    The simplex method ends at a vertex, which drops moments. Where vertices tie, the shortest x among them is
+    taken, so that the order of the moments does not matter.
+    """
+    from scipy import optimize
 
-
-_SIMPLEX: dict[str, Any] = {
-    "method": "highs-ds",
-    "options": {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "presolve": False},
-}
-
-
-def _solved(found: Any) -> Floats:
+    if not (scale := float(np.linalg.norm(aim := start @ axes))) > 1e-13 * np.linalg.norm(start):
+        return np.zeros(len(start))
+    options: Any = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "presolve": False}
+    matrix, aim = np.hstack([axes.T, -axes.T]), aim / scale
+    found = optimize.linprog(np.ones(matrix.shape[1]), A_eq=matrix, b_eq=aim, method="highs-ds", options=options)
     if not found.success:
         raise ConvergenceError(f"The linear program for moment selection failed: {found.message}")
-    return np.asarray(found.x)
+    sizes, tied = np.array(found.x), np.flatnonzero(found.eqlin.marginals @ matrix > 1 - 1e-8)
+    if len(tied) > np.count_nonzero(sizes > 1e-12):
+        stacked = np.vstack([1e6 * matrix[:, tied], np.eye(len(tied))])
+        used = tied[optimize.nnls(stacked, np.append(1e6 * aim, np.zeros(len(tied))))[0] > 1e-10]
+        shortest = np.zeros(len(sizes))
+        shortest[used] = np.linalg.lstsq(matrix[:, used], aim, rcond=1e-8)[0]
+        if np.abs(matrix @ shortest - aim).max() < 1e-8 and np.abs(shortest).sum() < sizes.sum() * (1 + 1e-7):
+            sizes = shortest
+    return np.asarray(scale * (sizes[: len(start)] - sizes[len(start) :]))
 
 
 def _shortest(stacked: Floats, solver: Callable[[Floats, Floats, Any], Floats] | None, shape: Any) -> Floats:

@@ -14,6 +14,8 @@ from tiltcore.calibration.knowledge import Knowledge
 from tiltcore.model.model import Parameters
 
 _MAX_RESCALINGS = 6
+# In its standard errors. No search runs over a fixed parameter, so nothing else would show that the model jumps in it.
+_LEAST_EXTERNAL_STEP = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,7 @@ class Linearization:
     noise: Floats
     units: Floats  # each condition's standard error, with uncorrelated moments; a stand-in where that is zero
     exact: Bools  # where it is
-    roughness: Floats  # of numerical slopes: how far each column moves, relatively, when its step is doubled
+    roughness: Floats  # by parameter: how far a numerical derivative moves, relatively, when its step is doubled
 
     @property
     def standard_slopes(self) -> Floats:
@@ -42,12 +44,12 @@ class System:
     ) -> None:
         self.conditions, self.parameters, self.moments, self.knowledge = conditions, parameters, moments, knowledge
         self.external = np.array([parameters.names.index(name) for name in knowledge.labels.names[len(moments) :]], int)
-        self._step, self._se = step, knowledge.se[: len(moments)]
+        self.step, self._se = step, knowledge.se[: len(moments)]
         point, count = self.point(parameters.start), len(parameters.names)
         self._limits = np.full((2, len(point)), [[-math.inf], [math.inf]])
         self._limits[:, parameters.free] = parameters.lower, parameters.upper
         self._steps = 1e-5 * np.where(point == 0, 1.0, np.abs(point))
-        self._steps[self.external] = step * knowledge.se[len(moments) :]
+        self._steps[self.external] = max(step, _LEAST_EXTERNAL_STEP) * knowledge.se[len(moments) :]
         self._steps[count:] = step * self._se
 
         errors = conditions.errors(point)
@@ -83,9 +85,11 @@ class System:
         point, free = self.point(x), self.parameters.free
         if (errors := errors_if_any(self.conditions, point)) is None:
             return None
-        slopes, roughness = self._careful(point, errors, free)
+        roughness = np.zeros(len(self.parameters.names))
+        slopes, roughness[free] = self._careful(point, errors, free)
+        external, roughness[self.external] = self._careful(point, errors, self.external)
         own = self._moment_noise(point, errors)
-        noise = np.hstack([own, self._careful(point, errors, self.external)[0]])
+        noise = np.hstack([own, external])
         if not (np.isfinite(slopes).all() and np.isfinite(noise).all()):
             return None
         units = self._spreads(own)
@@ -96,6 +100,18 @@ class System:
         units[exact] = np.where(reach > 0, reach, np.maximum(np.abs(slopes[exact]) @ np.abs(x), 1e-280) * 1e-2)
         units[exact & ~slopes.any(axis=1)] = 1.0
         return Linearization(x, errors, -slopes, noise, units, exact, roughness)
+
+    def disagreement(self, linear: Linearization) -> Floats:
+        """How far the slopes in each free parameter are from numerical ones, relatively."""
+        point, shares = self.point(linear.x), np.zeros(len(linear.x))
+        for j, (k, given) in enumerate(zip(self.parameters.free, linear.slopes.T, strict=True)):
+            found = -self._sized_difference(point, linear.errors, k)[0]
+            shares[j] = self._size(found - given) / max(self._size(given, found), 1e-300)
+        return shares
+
+    def _size(self, *changes: Floats) -> float:
+        """The longest, in standard errors of the moments."""
+        return max(float(np.linalg.norm(change * self._gauge)) for change in changes)
 
     def _spreads(self, noise: Floats) -> Floats:
         return np.linalg.norm(noise * self._se, axis=1)  # type: ignore[no-any-return]
@@ -119,18 +135,18 @@ class System:
                 near, step = self._difference(point, errors, k, self._steps[k]), self._steps[k]
             change = np.nan_to_num(near - self._difference(point, errors, k, 2 * step))
             slopes[:, j] = near + change / 3
-            if k in self.parameters.free and (size := np.linalg.norm(near * self._gauge)) > 0:
-                roughness[j] = np.linalg.norm(change * self._gauge) / size
+            if k < len(self.parameters.names) and (size := self._size(near, near - change)) > 0:
+                roughness[j] = self._size(change) / size
         return slopes, roughness
 
     def _sized_difference(self, point: Floats, errors: Floats, k: int) -> tuple[Floats, float]:
         """The step is rescaled until it moves the moments by about `step` standard errors, whatever the units."""
         step, widest = self._steps[k], (self._limits[1, k] - self._limits[0, k]) / 8
         # Where the slope vanishes, no step moves them enough, and a long one would say nothing of this point.
-        widest = min(widest, self._step * max(abs(point[k]), 1.0))
+        widest = min(widest, self.step * max(abs(point[k]), 1.0))
         for attempt in range(_MAX_RESCALINGS + 1):
             slope = self._difference(point, errors, k, step := min(step, widest))
-            moved = step * np.linalg.norm(slope * self._gauge) / self._step
+            moved = step * np.linalg.norm(slope * self._gauge) / self.step
             if 0.2 < moved < 5 or (moved <= 0.2 and step == widest) or attempt == _MAX_RESCALINGS:
                 break
             step /= 100 if math.isnan(moved) else max(moved, 1e-3)

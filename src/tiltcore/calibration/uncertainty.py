@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Iterator, Mapping
 from statistics import NormalDist
 from typing import Any
@@ -23,7 +24,9 @@ def se_from_interval(lower: Any, upper: Any, alpha: float = 0.05) -> Any:
 
     The limits are numbers, vectors, dicts or Series. Labelled ones give a Series.
     """
-    reach = -NormalDist().inv_cdf(check.significance(alpha) / 2)
+    if check.significance(alpha) > 0.5:
+        raise InputError(f"alpha is what an interval leaves out: for {alpha:.0%} intervals, pass {1 - alpha:g}.")
+    reach = -NormalDist().inv_cdf(alpha / 2)
     given, below = split("lower", lower)
     labels = Labels(range(len(below)) if given is None else given)
     widths = labels.vector("upper", upper) - below
@@ -47,6 +50,11 @@ def read_knowledge(
         )
         # The noise is independent of the data. An unknown covariance stays unknown, which errs on the safe side.
         unknown, total = (limits[0] == -1) & (limits[1] == 1), np.hypot(se, noise)
+        if (wrong := ~unknown & (its[0] < its[1]) & (np.outer(se * noise, se * noise) > 0)).any():
+            raise InputError(
+                f"The covariance of {_pair(labels, wrong)} is known in the data, so give it for the simulation too, "
+                "in simulation_cov. Repeating the simulation with other seeds estimates it."
+            )
         own, added = (np.divide(part, total, out=np.zeros(len(se)), where=total > 0) for part in (se, noise))
         se, limits = total, limits * np.outer(own, own) + its * np.outer(added, added)
         limits[:, unknown & (np.outer(own, own) > 0)] = [[-1.0], [1.0]]
@@ -106,6 +114,8 @@ def _parts(labels: Labels, moments: int, what: str, given: Any) -> Iterator[Floa
                     raise InputError(f'The keys of {what} must be pairs of moments, as in ("a", "b"), not {pair!r}.')
                 row, column = (labels.locate(what, [label]).item() for label in pair)
                 limits[:, row, column] = _range(f"{what}[{pair!r}]", value)
+        elif what == "corr" and isinstance(part, numbers.Real):
+            limits[:, ~np.eye(len(labels), dtype=bool)] = check.finite_number(what, part)
         else:
             table = part.cov_params() if what != "corr" and hasattr(part, "cov_params") else part
             positions, values = labels.square(what, table, [moments])

@@ -13,8 +13,9 @@ from tiltcore._types import Bools, Floats
 from tiltcore.calibration.labels import Labels
 from tiltcore.calibration.system import Linearization, System
 from tiltcore.numerics.constrained import Penalty, minimize_subject_to
+from tiltcore.numerics.derivatives import whitener
 from tiltcore.numerics.minima import Descent
-from tiltcore.numerics.optimize import Minimum, Point
+from tiltcore.numerics.optimize import Minimum, Point, newton_step
 from tiltcore.numerics.rank import dependent_columns
 
 
@@ -31,15 +32,20 @@ class Weighting:
 
     @classmethod
     def read(cls, given: Any, labels: Labels, targeted: Bools) -> Weighting:
-        if np.ndim(given) == 2:
+        if isinstance(given, str):
+            raise InputError("weight must be a matrix or its diagonal. For efficient weights, call fit.efficient().")
+        shape = (
+            () if hasattr(given, "keys") and not hasattr(given, "columns") else check.real_array("weight", given).shape
+        )
+        if len(shape) == 2 and shape[0] == shape[1]:
             matrix, (positions, values) = np.zeros((len(labels),) * 2), labels.square("weight", given)
             matrix[np.ix_(positions, positions)] = values
         else:
-            matrix = np.diag(labels.vector("weight", given))
+            matrix = np.diag(np.where(targeted, labels.vector("weight", given, np.nan), 0.0))
         sizes = np.sqrt(np.abs(matrix.diagonal()))
         sizes = np.outer(sizes, sizes)
         if not np.isfinite(matrix).all() or (np.abs(matrix - matrix.T) > 1e-6 * sizes).any():
-            raise InputError("weight must be finite and symmetric.")
+            raise InputError("weight must be finite and symmetric, and cover every targeted moment.")
         if np.linalg.eigvalsh(matrix / np.where(sizes > 0, sizes, 1.0))[0] < -1e-8:
             raise InputError("weight must be positive semidefinite.")
         return cls((matrix + matrix.T) / 2 * np.outer(targeted, targeted), np.zeros(len(labels), dtype=bool))
@@ -116,7 +122,7 @@ class Search:
 
     def __call__(self, start: Floats) -> Minimum | None:
         if not len(self.exact):
-            return Descent(lambda x: self._point(self.system.at(x)), self.system.parameters)(start)
+            return self._settled(Descent(lambda x: self._point(self.system.at(x)), self.system.parameters)(start))
         latest: dict[bytes, tuple[Floats, Floats] | None] = {}
 
         def at(x: Floats) -> tuple[Floats, Floats] | None:
@@ -135,6 +141,16 @@ class Search:
         found = minimize_subject_to(descend, constraints, start)
         plain = found and self._point(at(found.x))
         return found and plain and replace(found, point=found.point._replace(value=plain.value))
+
+    def _settled(self, found: Minimum | None) -> Minimum | None:
+        """A noisy model stalls the search. That is no failure if what remains is small beside a numerical step."""
+        if found is None or found.converged or not self.system.conditions.numerical:
+            return found
+        point, parameters = found.point, self.system.parameters
+        step = newton_step(
+            whitener(point.metric, found.x), point.gradient, found.x, (parameters.lower, parameters.upper)
+        )
+        return replace(found, failure=None) if -point.gradient @ step < min(self.system.step, 0.2) ** 2 else found
 
     def _point(self, found: tuple[Floats, Floats] | None) -> Point | None:
         if found is None:

@@ -18,7 +18,7 @@ from tiltcore.densities.restrictions import Chart, Equalities
 from tiltcore.model.functions import Restrictions
 from tiltcore.model.sample import Sample
 from tiltcore.numerics.derivatives import slopes, whitener
-from tiltcore.numerics.optimize import Point, minimize
+from tiltcore.numerics.optimize import Point, minimize, polish_at_kink
 from tiltcore.numerics.rank import dependent_columns
 
 MAX_SEARCHED = 300
@@ -193,6 +193,8 @@ class FittedDensity:
         found = minimize(
             lambda x: self._point(first, x), first.values[own], point, bounds, max_iterations=400, abandon=degeneracy
         )
+        if found.failure and self.family.kinked:
+            found = polish_at_kink(lambda x: self._point(first, x), found, bounds)
         member: Member = found.point.detail
         names = [self.family.names[k] for k in own[~found.at_bound]]
         scores = member.scores(None, by_row=True)[:, : len(own)][:, ~found.at_bound]
@@ -224,8 +226,13 @@ class FittedDensity:
 
         point, block = self._point(self.member, self.estimate), np.ix_(inside, inside)
         assert point is not None
-        hessian = slopes(gradient, self.estimate, point.gradient, point.metric, (self.lower, self.upper), length=1e-3)
-        axes = whitener(point.metric[block], self.estimate[inside])
+        axes, bounds = whitener(point.metric[block], self.estimate[inside]), (self.lower, self.upper)
+        hessian = slopes(gradient, self.estimate, point.gradient, point.metric, bounds, length=1e-3)
+        if self.family.kinked and hessian is not None:
+            # Across kinks, only the average curvature over a long step means anything.
+            average = slopes(gradient, self.estimate, point.gradient, point.metric, bounds, length=2.0)
+            if average is not None and (np.abs(hessian.diagonal() / average.diagonal() - 1) > 0.5).any():
+                hessian = average
         standard = None if hessian is None else axes.T @ (hessian + hessian.T)[block] @ axes / 2
         if standard is None or np.linalg.eigvalsh(standard)[0] <= 0:
             raise ConvergenceError(

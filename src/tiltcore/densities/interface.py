@@ -128,6 +128,7 @@ class Family(ABC):
     discrete: tuple[str, ...] = ()
     recursive = False  # whether a row depends on all earlier ones, through the state's memory
     jumps = False  # whether the outcomes jump with the shocks
+    kinked = False  # whether the log density may have kinks in the parameters, as Laplace's has
     shareable = False  # whether the user named the parameters, so that a model may share them
     solved = False  # whether `start` is the maximum, and `closed_form` its inference
 

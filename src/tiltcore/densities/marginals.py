@@ -153,7 +153,7 @@ class Marginal:
 class MarginalsFamily(Family):
     """Nodes are tables of quantiles and probabilities. Each input is a change in a parameter, and is zero."""
 
-    shocks = 0
+    shocks, kinked = 0, True
 
     def __init__(self, marginals: list[Marginal], columns: tuple[Column, ...], sample: Sample) -> None:
         self.marginals, self.variables, self.drawn = marginals, columns, columns

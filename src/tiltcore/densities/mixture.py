@@ -28,23 +28,23 @@ _NARROWEST = 1e-4
 class Mixture(Density):
     """A mixture of `components` copies of a Gaussian `VAR`, each with its own coefficients and covariance."""
 
-    component: VAR
+    var: VAR
     components: int = 2
 
     def __post_init__(self) -> None:
-        if not isinstance(self.component, VAR) or self.component.errors != "normal":
+        if not isinstance(self.var, VAR) or self.var.errors != "normal":
             raise InputError(
                 'A Mixture takes one VAR with normal errors, as in Mixture(VAR(["c", "R"]), 2). '
                 "Put any restrictions on the mixture."
             )
         count = check.whole_number("components", self.components, 2, MAX_COMPONENTS)
-        self.__dict__.update(components=count, variables=self.component.variables)
+        self.__dict__.update(components=count, variables=self.var.variables)
 
     def _exogenous(self, date: int) -> dict[str, Expression]:
-        return self.component._exogenous(date)
+        return self.var._exogenous(date)
 
     def _columns(self, date: int) -> tuple[Column, ...]:
-        return self.component._columns(date)
+        return self.var._columns(date)
 
     def _family(self, sample: Sample, date: int, drawn: Sequence[str]) -> MixtureFamily:
         return MixtureFamily(self, date, drawn)
@@ -55,7 +55,7 @@ class MixtureFamily(RegressionFamily):
 
     def __init__(self, mixture: Mixture, date: int, drawn: Sequence[str]) -> None:
         self.branches = count = mixture.components
-        super().__init__(mixture.component, date, drawn)
+        super().__init__(mixture.var, date, drawn)
         own = (*self.coefficient_names, *self.pair_names("cov", True))
         numbered = (f"{name}[{k + 1}]" for k in range(count) for name in own)
         self.names = (*numbered, *(f"weight[{k + 1}]" for k in range(1, count)))

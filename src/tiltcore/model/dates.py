@@ -131,3 +131,10 @@ def _in_steps(times: Any, remedy: str, step: float | None = None) -> Indices:
         raise InputError(f"The dates are not evenly spaced, so leads and lags are undefined. {remedy}")
     periods: Indices = np.concatenate([[0], np.cumsum(counts)]).astype(np.intp)[np.searchsorted(distinct, times)]
     return periods
+
+
+def dates_like(index: pd.Index[Any], other: pd.Index[Any]) -> pd.Index[Any]:
+    """Times as periods, if the other index holds periods, so that the two compare."""
+    if isinstance(index, pd.DatetimeIndex) and isinstance(other, pd.PeriodIndex):
+        return index.tz_localize(None).to_period(other.freqstr)
+    return index

@@ -17,7 +17,7 @@ _SCORE_WEIGHT = 0.2
 _QUADRATURE_AIM = 1e-7
 # Quadrature converges more slowly along a shock that passes through a quantile function.
 _QUANTILE_AIM = 1e-4
-FEW_DRAWS = 20
+FEW_DRAWS, _EDGE_SHARE = 20, 1e-5
 _MAX_AUTOMATIC_NODES = 1 << 16
 
 
@@ -86,9 +86,10 @@ def _climb(evaluator: Evaluator, result: Evaluation) -> tuple[Evaluator, Error]:
 
 def integration_warning(evaluator: Evaluator, error: Error, where: str) -> IntegrationWarning:
     if math.isinf(error.size):
+        remedy = "a smaller max_scale" if evaluator.problem.base.family.random_scale else "other values"
         return IntegrationWarning(
             f"At {where}, the tilt rests on the far tail of the base, at the edge of the nodes, and may not exist. "
-            "The likelihood there means nothing. Try other values, or a base that fits the conditions better."
+            f"The likelihood there means nothing. Try {remedy}, or a base that fits the conditions better."
         )
     scores = f" and the scores by {error.scores:.0%}" if _SCORE_WEIGHT * error.scores > _TOLERABLE else ""
     return IntegrationWarning(
@@ -98,7 +99,17 @@ def integration_warning(evaluator: Evaluator, error: Error, where: str) -> Integ
 
 
 def few_draws(evaluator: Evaluator, result: Evaluation) -> list[IntegrationWarning]:
+    """Or on the last outcome of a support that was cut off, which no finer rule extends."""
     assert result.tilts is not None
+    if evaluator.problem.base.family.last_branches:
+        tilts = _repeat(evaluator.exact(), result).tilts
+        if tilts is not None and tilts.edge_share is not None and (share := tilts.edge_share.max()) > _EDGE_SHARE:
+            return [
+                IntegrationWarning(
+                    f"The tilt puts {share:.2g} of its weight on the last outcomes that are summed, so its tail is "
+                    "cut short and the figures are not accurate. Use a base that is nearer to it."
+                )
+            ]
     few = result.tilts.ess < FEW_DRAWS
     if not isinstance(evaluator.rule, Sobol | MonteCarlo) or not few.any():
         return []

@@ -55,6 +55,13 @@ def distribution_at(
                 f"to {most:.3g}. The data say little of that tail."
             )
         )
+    if model is not None and (ignored := _overridden(model, estimated, held)):
+        trouble.append(
+            TiltcoreWarning(
+                f"The value of {check.quoted(ignored)} in the new model is only a start value, and the estimate is "
+                "used instead. To impose it, pass it in params, or fix it in the model."
+            )
+        )
     cov, warnings = _covariance(optimum, problem, held), (*inherited, *announce(trouble))
     return Distribution(law, evaluator, result, cov, estimated if changed else None, warnings)
 
@@ -84,6 +91,13 @@ def _inheriting(model: Model, estimated: Law) -> Model:
     estimates = zip(estimated.problem.parameters.names, estimated.values.tolist(), strict=True)
     other._values = {**model.params, **{name: value for name, value in estimates if name in wanted}}
     return other
+
+
+def _overridden(model: Model, estimated: Law, held: set[str]) -> list[str]:
+    """The parameters whose values in the model look meant: neither the old start values nor the estimates."""
+    parameters = estimated.problem.parameters
+    known = zip(parameters.names, parameters.values, estimated.values, strict=True)
+    return [name for name, *old in known if name not in held and model.params.get(name, old[0]) not in old]
 
 
 def _covariance(optimum: Optimum, problem: TiltingProblem, held: set[str]) -> Floats:

@@ -103,7 +103,8 @@ class Distribution(RowTilts):
     def bands(self, expression: QuantityLike, q: float | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The mean, or the quantile `q`, with its uncertainty from the estimates of both the model and the base.
 
-        The columns are "estimate", "bse", "lower" and "upper". Intervals are pointwise, by the delta method.
+        The columns are "estimate", "bse", "lower" and "upper". Intervals are pointwise, by the delta method. For an
+        indicator they are formed in the log odds, so they are NaN where no node falls on one side.
         """
         reach = -NormalDist().inv_cdf(check.significance(alpha) / 2)
         if not np.isfinite(self._cov).all():
@@ -114,12 +115,12 @@ class Distribution(RowTilts):
             self._law, expression, None if q is None else read_probabilities([check.finite_number("q", q)])
         )
         values, errors = summary.values[:, 0], summary.standard_errors(covariance_root(self._cov))[:, 0]
-        columns = {
-            "estimate": values,
-            "bse": errors,
-            "lower": values - reach * errors,
-            "upper": values + reach * errors,
-        }
+        lower, upper = values - reach * errors, values + reach * errors
+        if summary.probability:
+            with np.errstate(all="ignore"):
+                odds, factor = (1 - values) / values, np.exp(reach * errors / (values * (1 - values)))
+                lower, upper = 1 / (1 + odds * factor), 1 / (1 + odds / factor)
+        columns = {"estimate": values, "bse": errors, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, self._sample.index.copy())
 
     @serial_blas
@@ -170,6 +171,8 @@ class Distribution(RowTilts):
             else variables,
         )
         check.whole_number("The number of variables to plot", len(names), 1, 2)
+        dated = {str(column): column.name for column in family.variables}
+        names = tuple(dated.get(name, name) for name in names)
         columns = [family.variables[self._names.index(check.one_of("variable", name, self._names))] for name in names]
         estimated, label = self._estimated, self._sample.index[position]
         clouds = {"base": self._law.untilted().drawing(names).cloud(position)}

@@ -245,7 +245,8 @@ def _maximize(search: Search, x: Floats, automatic: bool) -> tuple[Search, Minim
         if not automatic or attempt == _MAX_REFINEMENTS:
             return search, found, result, audit.integration_error(search.evaluator, result)
         evaluator, error = audit.refine(search.evaluator, result)
-        if evaluator is search.evaluator:
+        # Where no rule finds a tilt, a search on a larger one only takes longer to say so.
+        if evaluator is search.evaluator or math.isinf(error.size):
             break
         search = Search(evaluator, search.joint, search.penalty)
     return search, found, result, error

@@ -8,7 +8,7 @@ from tiltcore._kernels import tilted_rows
 from tiltcore._types import Floats
 from tiltcore.densities.interface import DensityState, Family, Points
 from tiltcore.model.compiler import padded
-from tiltcore.numerics.integration import IntegrationRule, MonteCarlo
+from tiltcore.numerics.integration import IntegrationRule, MonteCarlo, Nodes, Sobol
 
 # Centres lie on a lattice with this spacing, in standard deviations. Each move of one shifts the
 # likelihood by the integration error, so the rule with the most error gets a coarser lattice.
@@ -23,6 +23,8 @@ class Grid:
     def __init__(self, rule: IntegrationRule, family: Family) -> None:
         make, self._moving = rule._nodes_with_scale if family.random_scale else rule._nodes, family.shocks
         nodes = make(family.shocks + family.extra_shocks)
+        if isinstance(rule, Sobol) and not family.shocks:
+            nodes = _widened(nodes)
         size, self.branching = nodes.shocks.shape[1], family.branches > 1 or bool(family.discrete)
         self.count, self.width = size * family.branches, max(family.shocks, 1)
         every = np.tile(nodes.shocks, family.branches) if self.branching else nodes.shocks
@@ -59,3 +61,10 @@ class Grid:
             whole = padded([*self._shocks[:, : self.count], *tables], self.count) if tables else self._shocks
             self._tabled = tabled = state, whole
         return tabled[1]
+
+
+def _widened(nodes: Nodes) -> Nodes:
+    """Points that cannot follow the tilt are spread into the tails instead, and weighted back."""
+    shocks = nodes.shocks * (1 + len(nodes.shocks) ** -0.5)
+    logs = (np.square(nodes.shocks) - np.square(shocks)).sum(axis=0) / 2
+    return Nodes(shocks, logs - np.logaddexp.reduce(logs))

@@ -10,8 +10,9 @@ import pandas as pd
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError, IntegrationWarning, TiltcoreWarning, collecting_warnings, warn
-from tiltcore._types import Floats
+from tiltcore._types import Floats, Indices
 from tiltcore.densities.interface import DensityState, Family
+from tiltcore.model.dates import dates_like
 from tiltcore.model.frame import Frame
 from tiltcore.model.sample import Sample
 from tiltcore.model.syntax import Column
@@ -92,9 +93,9 @@ class Simulation:
             if not (names := {column.name for column in outside} & set(frame.names)):
                 needed = check.quoted(dict.fromkeys(column.name for column in outside)) or "none"
                 raise InputError(f"exog has none of the columns that the model takes as known ({needed}).")
+            rows = self._exog_rows(frame)
             for name in names:
-                future = self._known[name][1 - self._earliest :]
-                future[:] = np.append(frame.column(name), np.full(len(future), np.nan))[: len(future)]
+                self._known[name][1 - self._earliest :] = np.append(frame.column(name), np.nan)[rows]
         for column, offset in self._offsets.items():
             last = min(self.steps + offset, 0) if column.name in self.variables else self.steps + offset
             values = self._known[column.name][1 + offset - self._earliest : last + 1 - self._earliest]
@@ -106,6 +107,21 @@ class Simulation:
                 raise InputError(
                     f"{column.name!r} is not known in period {period:+d}, and the base does not draw it. {remedy}"
                 )
+
+    def _exog_rows(self, frame: Frame) -> Indices:
+        """The row of each future period, or -1: by label if the table has dates or goes on from the data's."""
+        own, given = self._law.problem.sample.index, frame.table.index
+        count = self.steps + max(self._offsets.values())
+        future, dated = _future_labels(own, self.origin, count), isinstance(given, pd.PeriodIndex | pd.DatetimeIndex)
+        if dated and isinstance(future, pd.PeriodIndex | pd.DatetimeIndex) and given.is_unique:
+            return dates_like(given, future).get_indexer(dates_like(future, given))
+        if not dated and future.name != "horizon" and given.is_unique and future[0] in given and len(given) > count:
+            return given.get_indexer(future)
+        if dated and len(given) > count:
+            raise InputError(f"The dates of exog cannot be matched to the data's. Give just the next {count} rows.")
+        if drawn := [name for name in self.variables if name in frame.names and not dated]:
+            raise InputError(f"The base draws {check.quoted(drawn)}, so exog cannot set it. Leave it out.")
+        return np.where(np.arange(count) < len(frame), np.arange(count), -1)
 
     def _sample(self, drawn: Floats, step: int) -> Sample:
         """One row for each path. Until they are drawn, the variables repeat their last values."""
@@ -147,11 +163,16 @@ class Simulation:
         return Sampler(self._wide, task, tilts)
 
 
+def _frequency(index: pd.DatetimeIndex) -> str | None:
+    """If a row was dropped, that of the latest rows."""
+    return pd.infer_freq(index) or pd.infer_freq(index[-12:])
+
+
 def _future_labels(index: pd.Index[Any], origin: int, steps: int) -> pd.Index[Any]:
     """The labels that follow that row, if they are regular; otherwise the horizons."""
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[origin], periods=steps + 1, name=index.name)[1:]
-    if isinstance(index, pd.DatetimeIndex) and len(index) > 2 and (frequency := pd.infer_freq(index)):
+    if isinstance(index, pd.DatetimeIndex) and len(index) > 2 and (frequency := _frequency(index)):
         return pd.date_range(index[origin], periods=steps + 1, freq=frequency, name=index.name)[1:]
     if index.dtype.kind in "iu" and len(gaps := np.unique(np.diff(index.to_numpy()))) == 1 and gaps[0] > 0:
         return pd.Index(int(index[origin]) + int(gaps[0]) * np.arange(1, steps + 1), name=index.name)

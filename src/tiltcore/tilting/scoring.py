@@ -10,6 +10,7 @@ import pandas as pd
 
 from tiltcore._errors import InputError
 from tiltcore._types import Floats, Indices
+from tiltcore.model.dates import dates_like
 from tiltcore.model.sample import Sample
 from tiltcore.numerics.covariance import HAC, LongRun
 from tiltcore.reporting.hypotheses import ChiSquareTest
@@ -56,7 +57,10 @@ class ForecastScores:
             (f"{name} in its 90% interval", *(f"{x:.1%}" for x in pair))
             for name, pair in zip(self._variables, inside, strict=True)
         ]
-        facts = (("Rows", f"{len(self._index):,}"), ("Equal scores", self.test._outcome()))
+        facts = (
+            ("Rows", f"{len(self._index):,}, from {self._index[0]} to {self._index[-1]}"),
+            ("Equal scores", self.test._outcome()),
+        )
         notes = tuple(f"Warning: {message}" for message in self.warnings)
         return Summary("One-step forecasts out of sample", (Table(tuple(rows), ("", *_MODELS)), Table(facts)), notes)
 
@@ -82,17 +86,31 @@ def score(optimum: Optimum, tilted: Distribution, seed: int) -> ForecastScores:
 
 
 def _new_rows(sample: Sample, fitted: Sample) -> Indices:
-    """The rows that the fit did not have, with the same label and values."""
-
-    def keys(rows: Sample) -> pd.MultiIndex:
-        return pd.MultiIndex.from_arrays(
-            [rows.index.astype(object).to_flat_index(), *(rows.columns[c] for c in fitted.columns)]
+    """The rows that the fit did not have: by date if both have dates, which allows for revised data."""
+    new, old = sample.index, fitted.index
+    if all(isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) for index in (new, old)):
+        used = dates_like(new, old).isin(dates_like(old, new))
+    else:
+        now, before = (np.column_stack([rows.columns[c] for c in fitted.columns]) for rows in (sample, fitted))
+        used, positions = (
+            np.zeros(len(new), dtype=bool),
+            old.get_indexer(new) if old.is_unique else np.full(len(new), -1),
         )
+        shared = positions >= 0
+        # Row numbers name the same rows only if most of those agree; and values only if none repeats.
+        alike: Any = (np.abs(now[shared] - before[positions[shared]]) <= 0.01 * before.std(axis=0)).all(axis=1)
+        if 2 * alike.sum() > len(alike):
+            used = shared
+        elif len(np.unique(before, axis=0)) == len(before):
+            from scipy.spatial import KDTree
 
-    new = np.flatnonzero(~keys(sample).isin(keys(fitted)))
-    if not len(new):
+            units = np.where(before.std(axis=0) > 0, before.std(axis=0), 1.0)
+            distances: Any = KDTree(before / units).query(now / units, p=np.inf)[0]
+            near = distances < 1e-3
+            used = near if 2 * near.sum() > min(len(now), len(before)) and now.shape[1] > 1 else distances == 0
+    if used.all():
         raise InputError("Every row of data was used in the fit. Fit on an earlier part, and pass the whole here.")
-    return new
+    return np.flatnonzero(~used)
 
 
 def _equal_scores(gains: Floats, in_time: bool) -> ChiSquareTest:

@@ -9,7 +9,7 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import InfeasibleError, InputError
 from tiltcore._types import Floats, Indices
-from tiltcore.model.syntax import Column
+from tiltcore.model.syntax import COMPARISONS, Call, Column
 from tiltcore.numerics.integration import IntegrationRule, Sobol
 from tiltcore.tilting.conditions import require_known
 from tiltcore.tilting.law import Law, Statistic
@@ -30,6 +30,9 @@ class RowSummary:
         problem = law.problem
         self._quantity = quantity = Quantity(given, problem.model, problem.frame)
         self.label, self._levels, variables = quantity.label, levels, problem.base.family.variables
+        self.probability = levels is None and any(
+            isinstance(tree, Call) and tree.operation in COMPARISONS for tree in quantity.expressions
+        )
         for column in quantity.columns:
             problem.frame.series(column.name)
         require_known(quantity.columns, problem.density, problem.date)
