@@ -83,6 +83,14 @@ CASES = {
         MEAN,
         {"v": WIDE, "y": LINE[::2]},
     ),
+    "bekk": Case(
+        lambda: tc.GARCH(["v", "y"], log="v", covariance="bekk").restricted(
+            {"root(v):garch": 0.5, "root(v):arch": 0.2}
+        ),
+        "y(+1) + log(v(+1)) = b + rho * y",
+        {"v": WIDE, "y": LINE[::2]},
+    ),
+    "snp": Case(lambda: tc.SNP("y", lags=1), MEAN, {"y": LINE}),
     "mixture": Case(lambda: tc.Mixture(tc.VAR("y"), 2), MEAN, {"y": LINE}),
     "restricted": Case(lambda: tc.VAR("y", lags=2).restricted("`y:y(-1)`^2 + `y:y(-2)` = 0.3"), MEAN, {"y": LINE}),
     "equations": Case(choice_equations, BOTH, {"d": [0, 1], "y": LINE}),

@@ -104,3 +104,12 @@ def resample(seed_words, scheme, n, block):
             length = 1 if block == 1 else 1 + int(np.log(uniform) / np.log1p(-1 / block))
         rows += [(start + k) % n for k in range(length)]
     return rows[:n]
+
+
+def garch_variances(errors, constant, arch, leverage, garch, presample):
+    """`errors` holds the earlier ones that the first row's successor needs, and then one for each row."""
+    variances = [constant + (sum(arch) + leverage / 2 + garch) * presample]
+    for t in range(len(arch) - 1, len(errors) - 1):
+        news = sum(weight * errors[t - lag] ** 2 for lag, weight in enumerate(arch))
+        variances.append(constant + news + leverage * min(errors[t], 0) ** 2 + garch * variances[-1])
+    return np.array(variances)

@@ -30,6 +30,8 @@ from tiltcore.densities.equations import EquationDensity
 from tiltcore.densities.garch import GARCH
 from tiltcore.densities.marginals import Marginals
 from tiltcore.densities.mixture import Mixture
+from tiltcore.densities.neural import NeuralNetwork
+from tiltcore.densities.snp import SNP, select_snp
 from tiltcore.densities.var import VAR
 from tiltcore.model.model import Model
 from tiltcore.moments.gel import gel
@@ -45,6 +47,8 @@ from tiltcore.runtime.instructions import apply_environment as _apply_environmen
 from tiltcore.sampling.bootstrap import bootstrap
 from tiltcore.sampling.mcmc import mcmc
 from tiltcore.sampling.monte_carlo import merge, monte_carlo
+from tiltcore.score_matching.estimators import emm, indirect_inference, smm
+from tiltcore.score_matching.simulator import Simulator
 from tiltcore.tilting.draws import tilt_draws
 from tiltcore.tilting.estimate import tilt
 from tiltcore.tilting.likelihood import TiltedLikelihood
@@ -52,6 +56,7 @@ from tiltcore.tilting.likelihood import TiltedLikelihood
 __all__ = [
     "GARCH",
     "HAC",
+    "SNP",
     "VAR",
     "BoundaryWarning",
     "Cluster",
@@ -71,8 +76,10 @@ __all__ = [
     "Mixture",
     "Model",
     "MonteCarlo",
+    "NeuralNetwork",
     "Quadrature",
     "SamplingWarning",
+    "Simulator",
     "Sobol",
     "StorageError",
     "TiltcoreError",
@@ -82,8 +89,10 @@ __all__ = [
     "calibrate",
     "compare",
     "datasets",
+    "emm",
     "gel",
     "gmm",
+    "indirect_inference",
     "load",
     "mcmc",
     "merge",
@@ -91,6 +100,8 @@ __all__ = [
     "project",
     "robust_set",
     "se_from_interval",
+    "select_snp",
+    "smm",
     "tilt",
     "tilt_draws",
 ]

@@ -38,7 +38,7 @@ def test_the_gradient(name):
     np.testing.assert_allclose(score, central_differences(likelihood, point), rtol=2e-5, atol=2e-5)
 
 
-@pytest.mark.parametrize("name", ["student", "garch", "garch2", "mixture", "equations"])
+@pytest.mark.parametrize("name", ["student", "garch", "garch2", "snp", "mixture", "equations"])
 def test_a_function_and_a_jump_differentiate_the_density_and_agree(name):
     def residual(p, data):
         return data["y(+1)"] - p["b"] - p["rho"] * data["y"]

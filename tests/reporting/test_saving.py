@@ -30,6 +30,14 @@ RESULTS = {
         ["m = a", "v = a^2 * b", "k = b"], {"m": 1.0, "v": 2.2, "k": 2.0}, {"a": 1, "b": 1}, se=[0.1, 0.2, 0.3]
     ),
     "efficient": lambda: RESULTS["calibration"]().efficient(),
+    "density": lambda: tc.select_snp("c", macro()[:80], max_lags=1, max_degree=0, arch=0),
+    "emm": lambda: tc.emm(
+        tc.Simulator("c = a + 0.3 * c(-1) + s * e", {"a": 0.7, "s": 0.01}, shocks="e"),
+        macro(),
+        score=tc.VAR("c"),
+        length=2000,
+        rng=0,
+    ),
     "bootstrap": lambda: tc.bootstrap(macro(), studentize=True, reps=40, rng=0),
     "study": lambda: tc.monte_carlo(lambda rng: {"$": 1 / int(rng.integers(4)), "far": np.inf, "s": "é"}, 12, rng=0),
     "posterior": lambda: tc.mcmc(lambda p: -p["x"], priors={"x": stats.gamma(2)}, draws=30, warmup=50, chains=2, rng=0),

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from tiltcore import _checks as check
 from tiltcore._errors import ConvergenceError, ConvergenceWarning, InputError
@@ -20,7 +19,8 @@ from tiltcore.calibration.system import Linearization, System
 from tiltcore.calibration.uncertainty import read_knowledge
 from tiltcore.calibration.weighting import Search, Weighting
 from tiltcore.model.model import Bounds, Parameters, named_values
-from tiltcore.numerics.minima import Starts, distinct_minima, lowest, read_starts, search_from
+from tiltcore.numerics.differences import read_step
+from tiltcore.numerics.minima import Starts, distinct_minima, lowest, minima_table, read_starts, search_from
 from tiltcore.numerics.optimize import Minimum
 from tiltcore.reporting.fit import announce, search_trouble
 from tiltcore.reporting.inference import Estimates
@@ -28,7 +28,7 @@ from tiltcore.runtime.executors import Executor, check_executor
 from tiltcore.runtime.threads import serial_blas
 
 MAX_MOMENTS = 2000
-_DEFAULT_STEP, _MAX_ROUGHNESS, _MAX_REWEIGHTINGS = 0.01, 0.02, 50
+_MAX_DISAGREEMENT, _MAX_REWEIGHTINGS = 0.02, 50
 
 
 @serial_blas
@@ -113,12 +113,12 @@ def calibrate(
         raise InputError("Every standard error is zero, so there is no uncertainty to report.")
     if (simulation_se is not None or simulation_cov is not None) and not conditions.explicit:
         raise InputError("Simulation noise applies only where the model gives a value for each moment.")
-    if step is not None and (not conditions.numerical or not 0 < check.finite_number("step", step) <= 10):
-        raise InputError("step must be above 0 and at most 10, and applies only to numerical derivatives.")
+    if step is not None and not conditions.numerical:
+        raise InputError("step applies only to numerical derivatives.")
     if starts is not None and not estimate:
         raise InputError("starts has no effect with estimate=False.")
 
-    system = System(conditions, parameters, values, knowledge, step or _DEFAULT_STEP)
+    system = System(conditions, parameters, values, knowledge, read_step(step))
     targeted = ~np.isin(np.arange(len(conditions.labels)), conditions.labels.locate("untargeted", untargeted))
     chosen = None if weight is None else Weighting.read(weight, conditions.labels, targeted)
     points = [parameters.start, *read_starts(starts, parameters)] if estimate else []
@@ -183,15 +183,11 @@ def _doubts(estimator: Estimator, estimates: Estimates, settled: bool, given: bo
         )
     elif settled and (missed := estimator.unmatched()).any():
         yield f"The model misses {system.conditions.labels.quoted(missed)}, and no sampling error can explain that."
-    if (rough := linear.roughness > _MAX_ROUGHNESS * max(1.0, 5 * system.step)).any():
-        yield (
-            f"The derivative in {check.quoted(names[rough])} changes by {linear.roughness.max():.0%} when its step is "
-            "doubled, so the standard errors are unreliable. If h is noisy or jumps, "
-            f"{'try step=1' if system.step < 1 else 'simulate more draws, or smooth it'}."
-        )
+    if doubt := system.differences.doubt(linear.roughness, parameters.names):
+        yield doubt
     if isinstance(system.conditions, Explicit) and not system.conditions.numerical:
         shares = system.disagreement(linear)
-        if (wrong := shares > _MAX_ROUGHNESS).any():
+        if (wrong := shares > _MAX_DISAGREEMENT).any():
             yield (
                 f"jacobian differs from the numerical derivative in {check.quoted(names[free][wrong])} by up to "
                 f"{shares[wrong].max():.0%}. Check it; rows without labels must be in the order of the moments."
@@ -214,7 +210,7 @@ def _fit(estimator: Estimator, ends: Sequence[Minimum | None], failure: str | No
     trouble = search_trouble(failure, at_bound)
     trouble += map(ConvergenceWarning, _doubts(estimator, estimates, settled=not (failure or at_bound), given=not ends))
     minima = [
-        [*end.x, distance(system.conditions.errors(system.point(end.x))), count] for end, count in distinct_minima(ends)
+        (end.x, distance(system.conditions.errors(system.point(end.x))), count) for end, count in distinct_minima(ends)
     ]
     counts = f"{len(labels)}" + f", of which {(~weighting.targeted).sum()} untargeted" * (not weighting.targeted.all())
     facts = {
@@ -228,8 +224,6 @@ def _fit(estimator: Estimator, ends: Sequence[Minimum | None], failure: str | No
         "Local minima": f"{len(minima)} from {len(ends)} searches" * (len(minima) > 1),
         "Converged": "NO" if failure else "yes" if ends else "the estimates were given",
     }
-    table = pd.DataFrame(minima, columns=[*free, "criterion", "searches"], dtype=float)
-    table.isetitem(len(free) + 1, table.iloc[:, -1].to_numpy(int))
     return Calibration(
         _title="Minimum distance",
         _estimates=estimates,
@@ -239,7 +233,7 @@ def _fit(estimator: Estimator, ends: Sequence[Minimum | None], failure: str | No
         _knowledge=knowledge,
         _loadings=loadings,
         _estimator=estimator,
-        _minima=table,
+        _minima=minima_table(parameters, minima),
         warnings=announce(trouble),
         nobs=len(labels),
         converged=not failure,

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,8 +13,8 @@ from tiltcore._types import Bools, Floats, Indices
 from tiltcore.calibration.conditions import Conditions, errors_if_any
 from tiltcore.calibration.knowledge import Knowledge
 from tiltcore.model.model import Parameters
+from tiltcore.numerics.differences import Differences, first_steps
 
-_MAX_RESCALINGS = 6
 # In its standard errors. No search runs over a fixed parameter, so nothing else would show that the model jumps in it.
 _LEAST_EXTERNAL_STEP = 0.25
 
@@ -46,9 +47,10 @@ class System:
         self.external = np.array([parameters.names.index(name) for name in knowledge.labels.names[len(moments) :]], int)
         self.step, self._se = step, knowledge.se[: len(moments)]
         point, count = self.point(parameters.start), len(parameters.names)
-        self._limits = np.full((2, len(point)), [[-math.inf], [math.inf]])
-        self._limits[:, parameters.free] = parameters.lower, parameters.upper
-        self._steps = 1e-5 * np.where(point == 0, 1.0, np.abs(point))
+        limits = np.full((2, len(point)), [[-math.inf], [math.inf]])
+        limits[:, parameters.free] = parameters.lower, parameters.upper
+        self.differences = Differences(functools.partial(errors_if_any, conditions), limits, step)
+        self._steps = first_steps(point)
         self._steps[self.external] = max(step, _LEAST_EXTERNAL_STEP) * knowledge.se[len(moments) :]
         self._steps[count:] = step * self._se
 
@@ -62,7 +64,8 @@ class System:
                 "h gives different values for the same parameters. If it simulates, use the same random numbers in "
                 "every call."
             )
-        self._gauge = np.divide(1, spreads, out=np.zeros(len(spreads)), where=spreads > 0)
+        gauge = np.divide(1, spreads, out=np.zeros(len(spreads)), where=spreads > 0)
+        self.differences = replace(self.differences, gauge=gauge)
         if conditions.numerical:
             for k in parameters.free:
                 self._steps[k] = self._sized_difference(point, errors, k)[1]
@@ -106,12 +109,8 @@ class System:
         point, shares = self.point(linear.x), np.zeros(len(linear.x))
         for j, (k, given) in enumerate(zip(self.parameters.free, linear.slopes.T, strict=True)):
             found = -self._sized_difference(point, linear.errors, k)[0]
-            shares[j] = self._size(found - given) / max(self._size(given, found), 1e-300)
+            shares[j] = self.differences.size(found - given) / max(self.differences.size(given, found), 1e-300)
         return shares
-
-    def _size(self, *changes: Floats) -> float:
-        """The longest, in standard errors of the moments."""
-        return max(float(np.linalg.norm(change * self._gauge)) for change in changes)
 
     def _spreads(self, noise: Floats) -> Floats:
         return np.linalg.norm(noise * self._se, axis=1)  # type: ignore[no-any-return]
@@ -129,45 +128,13 @@ class System:
         if not self.conditions.numerical:
             return self.conditions.derivatives(point, columns) if len(columns) else slopes, roughness
         for j, k in enumerate(columns):
+            step = self._steps[k]
             if k in self.parameters.free:
                 near, step = self._sized_difference(point, errors, k)
             else:
-                near, step = self._difference(point, errors, k, self._steps[k]), self._steps[k]
-            change = np.nan_to_num(near - self._difference(point, errors, k, 2 * step))
-            slopes[:, j] = near + change / 3
-            if k < len(self.parameters.names) and (size := self._size(near, near - change)) > 0:
-                roughness[j] = self._size(change) / size
+                near = self.differences.difference(point, errors, k, step)
+            slopes[:, j], roughness[j] = self.differences.extrapolated(point, errors, k, near, step)
         return slopes, roughness
 
     def _sized_difference(self, point: Floats, errors: Floats, k: int) -> tuple[Floats, float]:
-        """The step is rescaled until it moves the moments by about `step` standard errors, whatever the units."""
-        step, widest = self._steps[k], (self._limits[1, k] - self._limits[0, k]) / 8
-        # Where the slope vanishes, no step moves them enough, and a long one would say nothing of this point.
-        widest = min(widest, self.step * max(abs(point[k]), 1.0))
-        for attempt in range(_MAX_RESCALINGS + 1):
-            slope = self._difference(point, errors, k, step := min(step, widest))
-            moved = step * np.linalg.norm(slope * self._gauge) / self.step
-            if 0.2 < moved < 5 or (moved <= 0.2 and step == widest) or attempt == _MAX_RESCALINGS:
-                break
-            step /= 100 if math.isnan(moved) else max(moved, 1e-3)
-        return slope, step
-
-    def _difference(self, point: Floats, errors: Floats, k: int, step: float) -> Floats:
-        """Of second order, from both sides if the model and the bounds allow. NaN if neither does."""
-
-        def probe(multiple: int) -> Floats | None:
-            moved = point.copy()
-            moved[k] += multiple * step
-            return (
-                errors_if_any(self.conditions, moved) if self._limits[0, k] <= moved[k] <= self._limits[1, k] else None
-            )
-
-        if (step := float((point[k] + step) - point[k])) == 0:
-            return np.zeros(len(errors))
-        ahead, behind = probe(1), probe(-1)
-        if ahead is not None and behind is not None:
-            return (ahead - behind) / (2 * step)
-        side, near = (1, ahead) if behind is None else (-1, behind)
-        if near is None or (far := probe(2 * side)) is None:
-            return np.full(len(errors), np.nan)
-        return (4 * near - far - 3 * errors) / (2 * side * step)
+        return self.differences.sized(point, errors, k, self._steps[k])

@@ -13,9 +13,8 @@ from tiltcore._types import Bools, Floats
 from tiltcore.calibration.labels import Labels
 from tiltcore.calibration.system import Linearization, System
 from tiltcore.numerics.constrained import Penalty, minimize_subject_to
-from tiltcore.numerics.derivatives import whitener
 from tiltcore.numerics.minima import Descent
-from tiltcore.numerics.optimize import Minimum, Point, newton_step
+from tiltcore.numerics.optimize import Minimum, Point, accept_stall
 from tiltcore.numerics.rank import dependent_columns
 
 
@@ -122,7 +121,10 @@ class Search:
 
     def __call__(self, start: Floats) -> Minimum | None:
         if not len(self.exact):
-            return self._settled(Descent(lambda x: self._point(self.system.at(x)), self.system.parameters)(start))
+            parameters = self.system.parameters
+            found = Descent(lambda x: self._point(self.system.at(x)), parameters)(start)
+            noise = min(self.system.step, 0.2) * self.system.conditions.numerical
+            return found and accept_stall(found, (parameters.lower, parameters.upper), noise)
         latest: dict[bytes, tuple[Floats, Floats] | None] = {}
 
         def at(x: Floats) -> tuple[Floats, Floats] | None:
@@ -141,16 +143,6 @@ class Search:
         found = minimize_subject_to(descend, constraints, start)
         plain = found and self._point(at(found.x))
         return found and plain and replace(found, point=found.point._replace(value=plain.value))
-
-    def _settled(self, found: Minimum | None) -> Minimum | None:
-        """A noisy model stalls the search. That is no failure if what remains is small beside a numerical step."""
-        if found is None or found.converged or not self.system.conditions.numerical:
-            return found
-        point, parameters = found.point, self.system.parameters
-        step = newton_step(
-            whitener(point.metric, found.x), point.gradient, found.x, (parameters.lower, parameters.upper)
-        )
-        return replace(found, failure=None) if -point.gradient @ step < min(self.system.step, 0.2) ** 2 else found
 
     def _point(self, found: tuple[Floats, Floats] | None) -> Point | None:
         if found is None:

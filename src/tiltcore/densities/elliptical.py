@@ -80,17 +80,26 @@ class Errors:
 
 
 class ErrorTerms:
-    """`Errors` at the nodes, as expressions. `tag` keeps the inputs of several apart."""
+    """`Errors` at the nodes, as expressions. `tag` keeps the inputs of several apart.
 
-    def __init__(self, count: int, student: bool, tag: str = "") -> None:
+    If the root varies `by_row`, its inverse is worked out from it. `log_weight` multiplies the shocks' density.
+    """
+
+    def __init__(
+        self, count: int, student: bool, tag: str = "", by_row: bool = False, log_weight: Expression | None = None
+    ) -> None:
         self.shocks = shocks = syntax.inputs("shock", count)
         pairs = [(a, b) for a in range(count) for b in range(a + 1)]
         root = dict(zip(pairs, syntax.inputs(f"root{tag}", len(pairs)), strict=True))
-        inverse = dict(zip(pairs, syntax.inputs(f"inverse{tag}", len(pairs)), strict=True))
-        self.inputs, self.constants = tuple(root.values()), tuple(inverse.values())
+        self.inputs, self.constants = tuple(root.values()), syntax.inputs(f"inverse{tag}", len(pairs) * (not by_row))
+        inverse: dict[tuple[int, int], Expression] = dict(zip(pairs, self.constants, strict=False))
+        for a, b in pairs if by_row else ():
+            before = [multiply(Number(-1.0), root[a, k], inverse[k, b]) for k in range(b, a)]
+            inverse[a, b] = multiply(add(*before or [Number(1.0)]), reciprocal(root[a, a]))
+        slopes = [x if log_weight is None else add(x, negate(syntax.derivative(log_weight, x))) for x in shocks]
         self.tables: tuple[Input, ...] = ()
         self.errors = [add(*(multiply(root[a, b], shocks[b]) for b in range(a + 1))) for a in range(count)]
-        self.pulls = [add(*(multiply(inverse[b, a], shocks[b]) for b in range(a, count))) for a in range(count)]
+        self.pulls = [add(*(multiply(inverse[b, a], slopes[b]) for b in range(a, count))) for a in range(count)]
         self.scores: list[Expression] = [
             add(multiply(self.pulls[a], shocks[b]), *[negate(inverse[a, a])] * (a == b)) for a, b in pairs
         ]

@@ -35,7 +35,8 @@ class Member:
 
     def scores(self, input_slopes: Floats | None, by_row: bool) -> Floats:
         scores = self.state.scores(input_slopes, by_row)
-        own = scores[..., self.chart.coordinates]
+        whole = np.array_equal(self.chart.coordinates, np.arange(len(self.values)))
+        own = scores if whole else scores[..., self.chart.coordinates]
         return own if self.dependent_slopes is None else own + scores[..., self.chart.dependent] @ self.dependent_slopes
 
     def jacobian(self) -> Floats:
@@ -101,7 +102,7 @@ class FittedDensity:
         return self._inference.information
 
     def doubts(self) -> list[TiltcoreWarning]:
-        names = [name for name, inside in zip(self.names, self._inside(), strict=True) if not inside]
+        names = [name for name, inside in zip(self.names, self.inside(), strict=True) if not inside]
         message = f"The base's {check.quoted(names)} is on a bound, and is taken as known. A simpler base may do."
         return [BoundaryWarning(message)] if names else []
 
@@ -168,7 +169,7 @@ class FittedDensity:
             return None
         scores = member.scores(None, by_row=True)[:, : len(own)]
         with np.errstate(over="ignore", invalid="ignore"):
-            metric = scores.T @ scores
+            metric = scores.T @ scores.copy("K")  # the routine for symmetric products is slower on thin matrices
         return (
             Point(-member.state.logpdf.sum(), -scores.sum(axis=0), metric, member)
             if np.isfinite(metric).all()
@@ -191,7 +192,13 @@ class FittedDensity:
             return self.family.degeneracy(values, first.values) if not len(first.chart.dependent) else None
 
         found = minimize(
-            lambda x: self._point(first, x), first.values[own], point, bounds, max_iterations=400, abandon=degeneracy
+            lambda x: self._point(first, x),
+            first.values[own],
+            point,
+            bounds,
+            max_iterations=400,
+            secant=True,
+            abandon=degeneracy,
         )
         if found.failure and self.family.kinked:
             found = polish_at_kink(lambda x: self._point(first, x), found, bounds)
@@ -209,14 +216,14 @@ class FittedDensity:
             )
         return member
 
-    def _inside(self) -> Any:
+    def inside(self) -> Any:
         return (self.lower < self.estimate) & (self.estimate < self.upper)
 
     @cached_property
     def _inference(self) -> ClosedForm:
         if self._solved:
             return self.family.closed_form(self.member.state)
-        influence, inside = np.zeros((len(self.sample), len(self.names))), self._inside()
+        influence, inside = np.zeros((len(self.sample), len(self.names))), self.inside()
         if not inside.any():
             return ClosedForm(influence, np.eye(len(inside)))
 

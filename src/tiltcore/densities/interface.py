@@ -1,4 +1,4 @@
-"""What tilting needs of a base density.
+"""What tilting needs of a base density, and EMM of a score generator.
 
 A `Density` is what the user states. Dated and given names for its parameters, it is a `Family`; at
 parameter values and on data, a `DensityState`. A point of integration is a vector of standard normal
@@ -11,15 +11,22 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from tiltcore._types import Bools, Floats, Indices
 from tiltcore.model.compiler import compile_program, padded, run_along
+from tiltcore.model.frame import Frame
 from tiltcore.model.functions import Restrictions
-from tiltcore.model.sample import Sample
+from tiltcore.model.paths import Paths
+from tiltcore.model.sample import Missing, Sample, align
 from tiltcore.model.syntax import Column, Expression, Input
+from tiltcore.numerics.covariance import CovarianceChoice, needs_calendar
+from tiltcore.runtime.threads import serial_blas
+
+if TYPE_CHECKING:
+    from tiltcore.densities.alone import DensityFit
 
 MAX_BRANCHES = 4096
 # A branch with a log probability below this cannot happen: it is only the floor that keeps logs finite.
@@ -39,6 +46,21 @@ class Density(ABC):
         of equations, or a Python function of a dict of parameters that must be zero.
         """
         return Restricted(self, dict(restrictions) if hasattr(restrictions, "items") else restrictions)  # type: ignore[arg-type]
+
+    @serial_blas
+    def fit(self, data: Any, *, cov: CovarianceChoice = None, missing: Missing = "raise") -> DensityFit:
+        """Fit this density alone, by quasi-maximum likelihood. The options are as for `tilt`."""
+        from tiltcore.densities.alone import fit_alone
+
+        frame, in_time = Frame(data), needs_calendar(cov) or self._has_memory()
+        return fit_alone(self, frame, align(frame, self._columns(0), missing, in_time=in_time), cov)
+
+    def _alone(self) -> Density:
+        """The density where it is not to be tilted."""
+        return self
+
+    def _has_memory(self) -> bool:
+        return False
 
     def _exogenous(self, date: int) -> dict[str, Expression]:
         """The expressions that the user gave as text, dated for variables at `date`."""
@@ -60,6 +82,12 @@ class Restricted(Density):
 
     def __repr__(self) -> str:
         return f"{self._density!r}.restricted({self._restrictions[-1]!r})"
+
+    def _alone(self) -> Density:
+        return self._density._alone()
+
+    def _has_memory(self) -> bool:
+        return self._density._has_memory()
 
     def _exogenous(self, date: int) -> dict[str, Expression]:
         return self._density._exogenous(date)
@@ -95,7 +123,7 @@ class NodeMap:
     scalar_inputs: tuple[Input, ...] = ()
     scalar_constants: tuple[Input, ...] = ()
     tables: tuple[Input, ...] = ()
-    log_weight: Expression | None = None  # the log probability of a node's branch
+    log_weight: Expression | None = None  # the log probability of a node's branch, or the log of its shocks' weight
 
     @property
     def rows(self) -> tuple[Input, ...]:
@@ -123,6 +151,7 @@ class Family(ABC):
     extra_shocks = 0  # these stay in place, and reach the outcomes through tables
     random_scale = False  # whether the last extra shock scales the others
     branches = 1
+    weighted = False  # whether the shocks have a weight beside their normal density
     last_branches: tuple[int, ...] = ()  # where an infinite support was cut off
     positive: tuple[str, ...] = ()
     discrete: tuple[str, ...] = ()
@@ -174,6 +203,14 @@ class Family(ABC):
             for c, x in outcomes.items()
         ]
         return np.logical_and.reduce(tests)  # type: ignore[no-any-return]
+
+    def mean_scores(self, values: Floats, paths: Paths) -> Floats | None:
+        """On each path, (parameters, paths), if there is a faster way than through `at`."""
+        return None
+
+    def draw_shocks(self, row_values: Floats, rng: np.random.Generator) -> Floats:
+        """One draw for each row, (shocks and extra shocks, rows)."""
+        return rng.standard_normal((self.shocks + self.extra_shocks, len(row_values)))
 
     def positive_row_values(self) -> Bools | None:
         """Which of a state's row values are positive by nature."""

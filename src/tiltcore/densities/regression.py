@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,12 +25,47 @@ from tiltcore.numerics.rank import dependent_columns, triangular_factor
 
 MAX_VARIABLES = 30
 MAX_COEFFICIENTS = 5000
+MAX_HERMITE = 250
 
 Names: TypeAlias = str | Sequence[str]
 ErrorKind: TypeAlias = Literal["normal", "t"]
 
 
-@dataclass(frozen=True, init=False)
+class Shape(NamedTuple):
+    """What a density has beyond a VAR. `GARCH`, `SNP` and `NeuralNetwork` explain the fields."""
+
+    arch: int = 0
+    garch: int = 0
+    leverage: bool = False
+    covariance: str = "ccc"
+    presample: str = "weighted"
+    degree: int = 0
+    interactions: bool = False
+    state_degree: int = 0
+    state_lags: int = 1
+    tame: float | None = None
+    units: int = 0
+
+    def checked(self, least_arch: int = 0) -> Shape:
+        limits = {
+            "arch": (least_arch, 50),
+            "garch": (0, 1),
+            "degree": (0, 12),
+            "state_degree": (0, 4),
+            "state_lags": (0, 50),
+        }
+        fields: dict[str, Any] = {x: check.whole_number(x, getattr(self, x), *pair) for x, pair in limits.items()}
+        fields |= {name: check.flag(name, getattr(self, name)) for name in ("leverage", "interactions")}
+        check.one_of("covariance", self.covariance, ("ccc", "bekk"))
+        check.one_of("presample", self.presample, ("weighted", "variance"))
+        if not self.arch and (self.garch or self.leverage or self.covariance != "ccc"):
+            raise InputError("garch, leverage and covariance need arch to be at least 1.")
+        if self.state_degree and not self.degree:
+            raise InputError("state_degree has no effect unless degree is at least 1.")
+        return self._replace(**fields, tame=self.tame and check.finite_number("tame", self.tame, least=0.5))
+
+
+@dataclass(frozen=True, init=False, repr=False)
 class Autoregression(Density):
     variables: tuple[str, ...]
     lags: int
@@ -38,6 +74,7 @@ class Autoregression(Density):
     constant: bool
     errors: str
     max_scale: float | None
+    _shape: Shape
 
     def _state(
         self,
@@ -48,6 +85,7 @@ class Autoregression(Density):
         constant: bool,
         errors: str,
         max_scale: float | None,
+        shape: Shape = Shape(),  # noqa: B008
     ) -> None:
         names = check.names("variables", variables)
         check.whole_number("The number of variables", len(names), 1, MAX_VARIABLES)
@@ -62,18 +100,54 @@ class Autoregression(Density):
             exog=check.names("exog", () if exog is None else exog),
             constant=check.flag("constant", constant),
             errors=errors,
+            _shape=shape._replace(covariance="ccc") if len(names) == 1 else shape,
             max_scale=max_scale if uncapped else check.finite_number("max_scale", max_scale, least=2),
         )
         count = len(names) * (len(names) * self.lags + len(self.exog) + self.constant)
         check.whole_number("The number of coefficients", count, 0, MAX_COEFFICIENTS)
         require_exogenous(self._exogenous(0), names)
+        terms = math.comb(len(names) + shape.degree, shape.degree) if shape.interactions else len(names) * shape.degree
+        inputs = 1 + shape.state_degree * (len(names) * shape.state_lags + len(self.exog))
+        check.whole_number("The number of Hermite coefficients", terms * inputs, 0, MAX_HERMITE)
+
+    def __repr__(self) -> str:
+        fields = {**vars(self), **self._shape._asdict()}
+        taken = (name for name in inspect.signature(type(self)).parameters)
+        return f"{type(self).__name__}({', '.join(f'{name}={fields[name]!r}' for name in taken)})"
+
+    def _title(self) -> str:
+        shape = self._shape
+        scale = f"GARCH({shape.arch},1)" if shape.garch else f"ARCH({shape.arch})"
+        title = "-".join([f"VAR({self.lags})"] * bool(self.lags or not shape.arch) + [scale] * bool(shape.arch))
+        extras = {
+            "leverage": shape.leverage,
+            "diagonal BEKK covariances": shape.covariance == "bekk",
+            f"Hermite terms to degree {shape.degree}": shape.degree,
+            f"state terms to degree {shape.state_degree}": shape.state_degree,
+            check.counted(shape.units, "hidden unit"): shape.units,
+        }
+        return title + f" with {', '.join(filter(extras.get, extras))}," * any(extras.values())
+
+    def _alone(self) -> Density:
+        """Without a tilt, Student's t needs no cap."""
+        other = copy.copy(self)
+        if self.errors == "t" and self.max_scale is None:
+            vars(other)["max_scale"] = math.inf
+        return other
+
+    def _has_memory(self) -> bool:
+        return bool(self._shape.arch)
 
     def _exogenous(self, date: int) -> dict[str, Expression]:
         return {text: syntax.shifted(parse_expression(text), date) for text in self.exog}
 
     def _columns(self, date: int) -> tuple[Column, ...]:
-        own = (Column(name, date - lag) for lag in range(self.lags + 1) for name in self.variables)
-        return (*own, *syntax.columns_in(self._exogenous(date).values()))
+        shape = self._shape
+        earlier = max(shape.arch - 1, 0)  # the rows whose errors enter the next variance
+        reach = max(self.lags + earlier, shape.state_lags * bool(shape.state_degree))
+        own = (Column(name, date - lag) for lag in range(reach + 1) for name in self.variables)
+        given = (x for lag in range(earlier + 1) for x in self._exogenous(date - lag).values())
+        return (*own, *syntax.columns_in(given))
 
 
 def require_exogenous(exog: dict[str, Expression], variables: Sequence[str]) -> None:
@@ -144,6 +218,7 @@ class RegressionFamily(Family):
         shown = ", ".join(f"log {name}" if name in spec.log else name for name in spec.variables)
         given = f", given {', '.join(spec.exog)}" if spec.exog else ""
         errors, cap = ("Student-t", self.student.describe()) if self.student else ("Gaussian", "")
+        errors = "SNP" if spec._shape.degree else errors
         return f"{errors} {kind} in {shown}{given}{'' if spec.constant else ', no constant'}{cap}"
 
     def outcomes(self, modelled: Sequence[Expression]) -> dict[Column, Expression]:

@@ -32,9 +32,17 @@ class Student:
         """The log density of errors with an identity covariance, from their sums of squares."""
         shape, rate, least = df / 2, (df - 2) / 2, self.max_scale**-2.0
         after = shape + dimension / 2
-        constant = math.lgamma(after) - math.lgamma(shape) - dimension / 2 * math.log(2 * math.pi * rate)
         cap = _log_upper_gamma(after, (rate + squares / 2) * least) - _log_upper_gamma(shape, np.array([rate * least]))
-        return constant - after * np.log1p(squares / (2 * rate)) + cap
+        return self.constant(dimension, df)[0] - after * np.log1p(squares / (2 * rate)) + cap
+
+    @staticmethod
+    def constant(dimension: int, df: float) -> tuple[float, float]:
+        """The log density at zero without a cap, and its derivative in df."""
+        from scipy.special import digamma
+
+        after = (df + dimension) / 2
+        value = math.lgamma(after) - math.lgamma(df / 2) - dimension / 2 * math.log(math.pi * (df - 2))
+        return value, float(digamma(after) - digamma(df / 2) - dimension / (df - 2)) / 2
 
     def precision(self, squares: Floats, dimension: int, df: float) -> Floats:
         """The mean precision given the errors, which is -2 times the slope of `logpdf`."""

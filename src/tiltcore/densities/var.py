@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from tiltcore._types import Floats, Indices
+from tiltcore.densities.blueprint import blueprint
 from tiltcore.densities.elliptical import Errors, ErrorTerms, inverse_triangle
 from tiltcore.densities.interface import ClosedForm, DensityState, NodeMap
 from tiltcore.densities.regression import Autoregression, ErrorKind, Names, Regression, RegressionFamily, row_products
 from tiltcore.densities.student import DF_BOUNDS, DF_NAME, DF_START
 from tiltcore.model import syntax
+from tiltcore.model.paths import Paths
 from tiltcore.model.sample import Sample
 from tiltcore.numerics.rank import triangular_factor
+
+_MAX_COMPILED = 500
 
 
 class VAR(Autoregression):
@@ -81,6 +86,14 @@ class VARFamily(RegressionFamily):
             return VARState(self, values, data)
         except np.linalg.LinAlgError:
             return None
+
+    def mean_scores(self, values: Floats, paths: Paths) -> Floats | None:
+        if (self.student and math.isfinite(self.student.max_scale)) or len(self.names) > _MAX_COMPILED:
+            return None
+        plan, count = blueprint(self.spec), len(self.variables)
+        constant = self.student.constant(count, values[-1]) if self.student else (0.0, 0.0)
+        unused = np.zeros(len(plan.pairs) + 2 * len(plan.series))
+        return plan.recursion.mean_scores(np.concatenate([values, unused, constant]), paths)
 
     def closed_form(self, state: VARState) -> ClosedForm:
         z, errors, cov, precision = state.z, state.errors.errors, state.errors.cov, state.errors.precision

@@ -53,7 +53,7 @@ def empty_padded(count: int, length: int) -> Floats:
     width = -(-length // PADDING) * PADDING
     # Loads that straddle cache lines run at half speed.
     buffer = np.empty(count * width + PADDING)
-    start = -buffer.ctypes.data % 64 // 8
+    start = -buffer.__array_interface__["data"][0] % 64 // 8
     return buffer[start : start + count * width].reshape(count, width)
 
 

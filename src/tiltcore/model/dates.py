@@ -89,12 +89,12 @@ def _count_periods(labels: pd.Index[Any], remedy: str) -> tuple[Indices, int]:
     if labels.freq is not None and labels.freq.n > 0:
         return np.arange(len(labels)), 0
     local = labels.tz_localize(None).to_numpy()
-    distinct = len(labels.unique())
+    distinct = len(_distinct(labels.asi8))
     days, months = local.astype("datetime64[D]"), local.astype("datetime64[M]")
-    if len(np.unique(days)) < distinct:
+    if len(_distinct(days)) < distinct:
         return _in_steps(labels.asi8, remedy), 0
-    gaps = np.diff(np.unique(days)).astype(int)
-    if len(np.unique(months)) == distinct and (gaps >= 24).all():
+    gaps = np.diff(_distinct(days)).astype(int)
+    if (gaps >= 24).all() and len(_distinct(months)) == distinct:
         return _in_steps(months.astype(np.int64), remedy), 0
     if 5 <= np.median(gaps) <= 9 and gaps.min() >= 4:
         # Weekly, perhaps moved by a holiday.
@@ -103,6 +103,12 @@ def _count_periods(labels: pd.Index[Any], remedy: str) -> tuple[Indices, int]:
         if np.median(gaps) == 1 and np.is_busday(days, weekmask=week).all():
             return _trading_days(np.busday_count(days.min(), days, weekmask=week))
     return _in_steps(days.astype(np.int64), remedy), 0
+
+
+def _distinct(values: Any) -> Any:
+    """As np.unique, whose hashing is far slower on dates that are already in order."""
+    ordered = np.sort(values, kind="stable")
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])]
 
 
 def _trading_days(weekdays: Indices) -> tuple[Indices, int]:

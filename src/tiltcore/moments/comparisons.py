@@ -17,6 +17,7 @@ from tiltcore.numerics.minima import Descent
 from tiltcore.numerics.optimize import Minimum, Objective
 from tiltcore.numerics.rank import dependent_columns, inverse_root
 from tiltcore.reporting.hypotheses import ChiSquareTest
+from tiltcore.reporting.profiles import standard_constraints
 
 
 def criterion_test(criterion: FixedWeight, x: Floats, function: ParameterFunction, cov: Floats) -> ChiSquareTest:
@@ -25,14 +26,7 @@ def criterion_test(criterion: FixedWeight, x: Floats, function: ParameterFunctio
     `cov` is the covariance of the estimate x, and puts the restrictions in standard errors.
     """
     name, null, parameters = "Criterion test", ", ".join(function.labels), criterion.system.parameters
-    errors = np.sqrt(cov.diagonal())
-    jacobian = function.linearize(parameters.complete(x), errors)[1]
-    standardize = inverse_root(jacobian @ cov @ jacobian.T)
-    assert standardize is not None
-
-    def restrictions(at: Floats) -> tuple[Floats, Floats]:
-        values, slopes = function.linearize(parameters.complete(at), errors)
-        return standardize @ values, standardize @ slopes
+    restrictions = standard_constraints(function, parameters, x, cov)
 
     def descend(penalize: Penalty, start: Floats) -> Minimum:
         return _descend(lambda at: penalize(at, criterion(at)), criterion.system, start)
@@ -42,7 +36,7 @@ def criterion_test(criterion: FixedWeight, x: Floats, function: ParameterFunctio
     if found is None or not free.converged:
         reason = "no minimum was found that meets the restrictions within the bounds"
         return ChiSquareTest._inapplicable(name, null, reason)
-    return _difference(name, null, found.point.value - free.point.value, len(standardize))
+    return _difference(name, null, found.point.value - free.point.value, len(function.labels))
 
 
 def subset_test(criterion: FixedWeight, x: Floats, suspects: str | Sequence[str]) -> ChiSquareTest:

@@ -16,7 +16,7 @@ from tiltcore.moments.identification import require_rank, strength, weakness
 from tiltcore.moments.system import Moments, MomentSystem
 from tiltcore.numerics.covariance import LongRun
 from tiltcore.numerics.derivatives import whitener
-from tiltcore.numerics.minima import distinct_minima
+from tiltcore.numerics.minima import distinct_minima, minima_table
 from tiltcore.numerics.optimize import Minimum, Objective
 from tiltcore.reporting.fit import announce, on_bound, search_trouble
 from tiltcore.reporting.hausman import Influence
@@ -44,11 +44,7 @@ class MomentFit(ResamplableFit):
     @property
     def local_minima(self) -> pd.DataFrame:
         """The distinct minima found, lowest first, with the criterion and how many searches reached each."""
-        table = pd.DataFrame(
-            self._minima[:, :-1], columns=[*self._system.parameters.free_names, "criterion"], copy=True
-        )
-        table.insert(table.shape[1], "searches", self._minima[:, -1].astype(int), allow_duplicates=True)
-        return table
+        return minima_table(self._system.parameters, [(row[:-2], row[-2], row[-1]) for row in self._minima])
 
     @property
     def _x(self) -> Floats:

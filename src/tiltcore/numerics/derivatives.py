@@ -57,6 +57,7 @@ def slopes(
         else:
             return None
     sizes = np.abs(steps).max(axis=1)
-    if not sizes.all():
-        return None
-    return np.linalg.solve(steps.T / sizes, np.array(changes)).T / sizes  # type: ignore[no-any-return]
+    try:
+        return np.linalg.solve(steps.T / sizes, np.array(changes)).T / sizes if sizes.all() else None
+    except np.linalg.LinAlgError:
+        return None  # rounding made two steps the same

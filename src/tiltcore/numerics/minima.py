@@ -61,12 +61,14 @@ class Descent:
 
     objective: Objective
     parameters: Parameters
+    tolerance: float = 1e-14  # on the squared distance from the minimum, in standard errors
 
     def __call__(self, start: Floats) -> Minimum | None:
         first = self.objective(start)
         if first is None:
             return None
-        return minimize(self.objective, start, first, (self.parameters.lower, self.parameters.upper))
+        bounds = self.parameters.lower, self.parameters.upper
+        return minimize(self.objective, start, first, bounds, tolerance=self.tolerance)
 
 
 def search_from(
@@ -90,6 +92,14 @@ def lowest(ends: Sequence[Minimum | None]) -> Minimum | None:
     """The best end that converged; the earliest of equals, so that rounding does not choose."""
     distinct = distinct_minima(ends)
     return distinct[0][0] if distinct else next((end for end in ends if end is not None), None)
+
+
+def minima_table(parameters: Parameters, minima: Sequence[tuple[Floats, float, int]]) -> pd.DataFrame:
+    """From the free parameters, the criterion and the number of searches of each."""
+    rows = [[*x, criterion] for x, criterion, _ in minima]
+    table = pd.DataFrame(rows, columns=[*parameters.free_names, "criterion"], dtype=float)
+    table.insert(table.shape[1], "searches", np.array([count for *_, count in minima], int), allow_duplicates=True)
+    return table
 
 
 def distinct_minima(ends: Sequence[Minimum | None]) -> list[tuple[Minimum, int]]:

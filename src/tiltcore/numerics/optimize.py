@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -54,23 +54,34 @@ def minimize(
     bounds: tuple[Floats, Floats],
     *,
     max_iterations: int = 200,
+    tolerance: float = _TOLERANCE,
+    secant: bool = False,
     abandon: Callable[[Floats], str | None] = lambda _: None,
 ) -> Minimum:
-    """Descend from `start`, where the objective is `first`. `abandon` may give a reason to stop."""
+    """Descend from `start`, where the objective is `first`. `abandon` may give a reason to stop.
+
+    With `secant`, the metric is taken for a first Hessian and updated, which suits one that is never near the truth.
+    """
     x, point, previous, radius = start, first, np.inf, 0.0
-    exact, failure, iteration = False, None, 0
+    exact, failure, iteration, hessian, age = False, None, 0, None, 0
+    if secant:
+        exact, hessian, age = True, first.metric, -2 * len(x) - 5
     while len(x):
         axes = whitener(point.metric, x)
         step = newton_step(axes, point.gradient, x, bounds)
         distance = float(-point.gradient @ step)
-        if distance < _TOLERANCE:
+        if distance < tolerance:
             break
         # The metric serves as the Hessian only while that converges fast.
         exact = exact or distance > 0.2 * previous
+        # A Hessian costs a gradient for each parameter, so it is updated for that many steps, or while that is fast.
+        fresh = hessian is None or (age >= len(x) and distance > 0.2 * previous)
+        age = 0 if fresh else age + 1
         stalled, previous = distance < _GOOD_ENOUGH and distance > 0.5 * previous, distance
         radius = max(radius, 1.0) if iteration else max(math.sqrt(distance), 1.0)
         if exact:
-            axes = _hessian_axes(objective, x, point, axes, radius, bounds)
+            hessian = _hessian(objective, x, point, bounds) if fresh else hessian
+            axes = axes if hessian is None else _hessian_axes(hessian, x, point, axes, radius, bounds)
             step = newton_step(axes, point.gradient, x, bounds)
         fall = float(-point.gradient @ step)
         if stalled and fall < _GOOD_ENOUGH:
@@ -80,19 +91,29 @@ def minimize(
         if failure := failure or abandon(x):
             break
         iteration += 1
-        found = _line_search(objective, x, point, step, axes, bounds, patient=exact)
+        found = _line_search(objective, x, point, step, axes, bounds, patient=exact and fresh)
         if found is not None:
             moved = found[0] - x
             length = math.sqrt(abs(float(moved @ point.metric @ moved)))
+            if hessian is not None:
+                hessian = _updated(hessian, moved, found[1].gradient - point.gradient) if found[2] or age < 0 else None
             x, point, radius = found[0], found[1], max(radius, 3 * length) if found[2] else length
-        elif not exact:
-            exact, previous = True, np.inf
+        elif not (exact and fresh):
+            exact, previous, hessian = True, np.inf, None
         else:
             failure = (
                 None if fall < _GOOD_ENOUGH else "no step improves on the last point, though its slope is not zero"
             )
             break
     return Minimum(x, point, iteration, failure, (x <= bounds[0]) | (x >= bounds[1]))
+
+
+def accept_stall(found: Minimum, bounds: tuple[Floats, Floats], distance: float) -> Minimum:
+    """Noise stalls a search. That is no failure if what remains is within that many standard errors."""
+    if found.converged:
+        return found
+    step = newton_step(whitener(found.point.metric, found.x), found.point.gradient, found.x, bounds)
+    return replace(found, failure=None) if -found.point.gradient @ step < distance**2 else found
 
 
 def polish_at_kink(objective: Objective, stalled: Minimum, bounds: tuple[Floats, Floats]) -> Minimum:
@@ -136,24 +157,33 @@ def take_step(x: Floats, step: Floats, bounds: tuple[Floats, Floats]) -> Floats:
     return np.where(step <= bounds[0] - x, bounds[0], np.where(step >= bounds[1] - x, bounds[1], x + step))
 
 
-def _hessian_axes(
-    objective: Objective, x: Floats, point: Point, axes: Floats, radius: float, bounds: tuple[Floats, Floats]
-) -> Floats:
-    """Axes of the numerical Hessian, made positive and damped until the step is within the radius."""
-
+def _hessian(objective: Objective, x: Floats, point: Point, bounds: tuple[Floats, Floats]) -> Floats | None:
     def gradient(at: Floats) -> Floats | None:
         found = objective(at)
         return None if found is None else found.gradient
 
     hessian = slopes(gradient, x, point.gradient, point.metric, bounds, central=False)
-    if hessian is None:
-        return axes
+    return None if hessian is None else (hessian + hessian.T) / 2
+
+
+def _updated(hessian: Floats, moved: Floats, change: Floats) -> Floats | None:
+    """By the BFGS formula; None where the objective is not convex along that move."""
+    expected = hessian @ moved
+    if not (change @ moved > 0 and expected @ moved > 0):
+        return None
+    return hessian + np.outer(change, change) / (change @ moved) - np.outer(expected, expected) / (expected @ moved)
+
+
+def _hessian_axes(
+    hessian: Floats, x: Floats, point: Point, axes: Floats, radius: float, bounds: tuple[Floats, Floats]
+) -> Floats:
+    """Axes of the Hessian, made positive and damped until the step is within the radius."""
     # A parameter that presses on its bound stays there, and must not distort the others' curvature.
     held = ((x <= bounds[0]) & (point.gradient > 0)) | ((x >= bounds[1]) & (point.gradient < 0))
     if held.any():
         apart, own = np.outer(~held, ~held), np.diag(held * point.metric.diagonal())
         hessian, axes = hessian * apart + own, whitener(point.metric * apart + own, x)
-    sizes, directions = np.linalg.eigh(axes.T @ (hessian + hessian.T) @ axes / 2)
+    sizes, directions = np.linalg.eigh(axes.T @ hessian @ axes)
     sizes, axes = np.maximum(np.abs(sizes), 1e-4), axes @ directions
     pull, damping = (point.gradient * ~held) @ axes, 0.0
     while np.linalg.norm(pull / (sizes + damping)) > radius:

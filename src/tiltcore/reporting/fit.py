@@ -36,7 +36,7 @@ class Fit(Inference):
         """
         check.instance("other", other, Fit, "a fit")
         if self._influence is None or other._influence is None:
-            raise InputError("The Hausman test needs the data, which a loaded fit or a calibration does not hold.")
+            raise InputError("The Hausman test needs two fits from tilt, gmm or gel that still hold their data.")
         return hausman_test(self._influence, other._influence, params)
 
     def _content(self) -> dict[str, Any]:

@@ -120,7 +120,7 @@ class TiltedFit(ResamplableFit, RowTilts):
         if reason := self._irregularity():
             raise InputError(f"There are no profile intervals, since {reason}.")
         profile = ratio.Profile(self._optimum)
-        limits = [[profile.limit(free.index(name), side, alpha) for side in (-1, 1)] for name in names]
+        limits = [profile.interval(free.index(name), alpha) for name in names]
         return pd.DataFrame(limits, index=names, columns=["lower", "upper"], dtype=float)
 
     @serial_blas

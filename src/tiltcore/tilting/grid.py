@@ -25,7 +25,7 @@ class Grid:
         nodes = make(family.shocks + family.extra_shocks)
         if isinstance(rule, Sobol) and not family.shocks:
             nodes = _widened(nodes)
-        size, self.branching = nodes.shocks.shape[1], family.branches > 1 or bool(family.discrete)
+        size, self.branching = nodes.shocks.shape[1], family.branches > 1 or bool(family.discrete) or family.weighted
         self.count, self.width = size * family.branches, max(family.shocks, 1)
         every = np.tile(nodes.shocks, family.branches) if self.branching else nodes.shocks
         self._extra, self._branch = every[family.shocks :, None], np.arange(family.branches).repeat(size)[None]

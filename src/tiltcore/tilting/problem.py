@@ -28,7 +28,7 @@ class TiltingProblem:
         if isinstance(base, type) and issubclass(base, Density):
             raise InputError(f"base must be an instance, as in {base.__name__}(...), and not the class.")
         check.instance("base", base, Density, 'a density such as VAR(["c", "R"])')  # type: ignore[type-abstract]
-        self.density, self._missing, self._in_time = copy.copy(base), missing, in_time
+        self.density, self._missing, self._in_time = copy.copy(base), missing, in_time or base._has_memory()
         sample, drawn = self._state(model, frame)
         family = base._family(sample, self.date, drawn)
         shared = {name: value for name, value in model.params.items() if name in family.names}

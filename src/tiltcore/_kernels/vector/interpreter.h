@@ -57,6 +57,21 @@ INLINE operand fetch(const tc_registers *registers, int index, ptrdiff_t start) 
 /* The compiler moves this test out of the loop. */
 INLINE vec element(operand x, int j) { return x.elements ? load(x.elements + j) : x.everywhere; }
 
+/* Plain arithmetic costs less than a loop's own steps. So it is unrolled, with the kind of each operand fixed. */
+INLINE void map_unrolled(const int operation, const int kinds, operand a, operand b, operand c, double *result, int n) {
+#define AT(x, bit, j) (kinds & bit ? load(x.elements + (j)) : x.everywhere)
+#define APPLY(j) apply(operation, AT(a, 1, j), AT(b, 2, j), AT(c, 4, j))
+    int j = 0;
+    for (; j + 8 * LANES <= n; j += 8 * LANES) {
+        vec values[8];
+        UNROLL for (int k = 0; k < 8; k++) values[k] = APPLY(j + k * LANES);
+        UNROLL for (int k = 0; k < 8; k++) store(result + j + k * LANES, values[k]);
+    }
+    for (; j < n; j += LANES) store(result + j, APPLY(j));
+#undef APPLY
+#undef AT
+}
+
 static void run_vector(const tc_instruction *code, int count, const tc_registers *registers, ptrdiff_t start,
                        ptrdiff_t stop) {
     for (; start < stop; start += TC_BLOCK) {
@@ -70,6 +85,14 @@ static void run_vector(const tc_instruction *code, int count, const tc_registers
             const operand a = fetch(registers, step->a, start), b = fetch(registers, step->b, start),
                           c = fetch(registers, step->c, start);
             double *result = locate(registers, step->result, start);
+            switch (8 * step->operation + (step->a >= 0) + 2 * (step->b >= 0) + 4 * (step->c >= 0)) {
+#define KIND(name, kinds) case 8 * TC_##name + kinds: map_unrolled(TC_##name, kinds, a, b, c, result, n); continue;
+#define BINARY(name) KIND(name, 1) KIND(name, 2) KIND(name, 3)
+                BINARY(ADD) BINARY(SUBTRACT) BINARY(MULTIPLY) BINARY(DIVIDE) BINARY(MULTIPLY_ADD)
+                KIND(MULTIPLY_ADD, 5) KIND(MULTIPLY_ADD, 6) KIND(MULTIPLY_ADD, 7)
+#undef BINARY
+#undef KIND
+            }
             switch (step->operation) {
 #define MAP(name)                                                                             \
     case TC_##name:                                                                           \

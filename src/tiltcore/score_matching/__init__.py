@@ -1,0 +1,1 @@
+"""Estimation by simulation: the efficient method of moments, simulated moments and indirect inference."""
