@@ -113,6 +113,42 @@ def test_hank(example, pyplot):
     assert len(script["figure"](fit).axes) == 6
 
 
+@pytest.mark.filterwarnings("ignore::tiltcore.TiltcoreWarning")
+def test_volatility(example, pyplot, tmp_path):
+    table = example("volatility", "--quick", "--figure", tmp_path / "ratios.png")["main"]()
+    assert table.loc["leverage", "J"] < table.loc["basic", "J"]
+    assert table.loc["leverage", "rho"] < -0.3
+
+
+@pytest.mark.filterwarnings("ignore::tiltcore.SamplingWarning")
+def test_volatility_study(example):
+    table = example("volatility_study", "--quick")["main"]()
+    assert (table.loc[["bias", "RMSE"], "b"].abs() < 0.1).all()
+
+
+def test_the_production_economy_meets_its_euler_equation(example):
+    script = example("production")
+    path = script["ECONOMY"].simulate(400, paths=50, burn_in=100, rng=0)
+    error = path["euler"].groupby("path").mean()
+    assert abs(error.mean()) < 3 * error.sem()
+    assert abs(path["priced"].mean()) < 3 * path["priced"].sem()
+
+
+@pytest.mark.filterwarnings("ignore::tiltcore.TiltcoreWarning")
+def test_production(example):
+    fit = example("production", "--quick")["main"]()
+    assert fit.params["technology"] == pytest.approx(0.05, rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::tiltcore.SamplingWarning")
+def test_auctions(example):
+    script = example("auctions", "--quick")
+    lots = script["lots"](np.random.default_rng(0), 20_000)
+    first, second = (model.simulate(data=lots, rng=0).price.mean() for model in script["MODELS"].values())
+    assert first == pytest.approx(second, rel=0.01)  # revenue equivalence
+    assert (script["main"]().xs("EMM", level=1) < 0.15).all(axis=None)
+
+
 def test_consumption_capm():
     finished = run("consumption_capm.py", outside_file("ccapm-long.csv"))
     assert (finished.returncode, finished.stderr) == (0, "")

@@ -120,8 +120,8 @@ def test_a_network_finds_a_bend():
 def test_the_search_finds_what_is_there():
     plain = tc.select_snp("y", {"y": np.random.default_rng(0).normal(size=500)})
     assert list(plain.params.index) == ["y:const", "cov(y,y)"]
-    found = tc.select_snp("y", series(1000), max_lags=2, max_degree=4, leverage=False, state_degree=0)
-    assert found.candidates.loc[0, ["lags", "arch", "degree", "bic"]].tolist() == [1, 1, 4, found.bic]
+    found = tc.select_snp("y", returns(), max_lags=1, max_degree=4, lags=0, state_degree=0)
+    assert found.candidates.loc[0, ["arch", "leverage", "degree", "bic"]].tolist() == [1, True, 4, found.bic]
 
 
 def test_a_variance_starts_again_after_a_gap():

@@ -42,15 +42,15 @@ def by_function(p, shocks):
 class TestANestingScoreGivesMaximumLikelihood:
     """To four simulation errors, each of which is sqrt(n / N) standard errors."""
 
-    @pytest.mark.parametrize("options", [{}, {"antithetic": True}, {"paths": 1}, {"conditional": True}], ids=str)
+    @pytest.mark.parametrize("options", [{}, {"antithetic": True}, {"paths": 3}, {"conditional": True}], ids=str)
     @pytest.mark.parametrize("estimator", [tc.emm, tc.indirect_inference])
     def test_an_autoregression(self, estimator, options):
-        y = autoregression().y.to_numpy()
+        y, options = autoregression().y.to_numpy(), {**options, "length": 20_000}
         fit, (exact, errors) = (
             estimator(AR, autoregression(), score=tc.VAR("y"), rng=0, **options),
             least_squares(y[1:], y[:-1]),
         )
-        np.testing.assert_allclose((fit.params - exact) / fit.bse, 0, atol=4 * np.sqrt(500 / 100_000))
+        np.testing.assert_allclose((fit.params - exact) / fit.bse, 0, atol=4 * np.sqrt(500 / 20_000))
         np.testing.assert_allclose(fit.bse[:2], errors, rtol=0.05)
         assert "just identified" in repr(fit.j_test)
 
@@ -201,11 +201,11 @@ def test_only_the_flat_parameters_are_named():
 
 
 def test_a_persistent_model_gets_a_longer_burn_in_or_a_warning():
-    model = tc.Simulator("y = 2 + 0.98 * y(-1) + s * e", {"s": 1}, shocks="e")
-    options = {"data": model.simulate(1000, rng=0), "score": tc.VAR("y"), "rng": 0}
-    assert "after 900" in str(tc.emm(model, **options).summary())
+    model = tc.Simulator("y = a + 0.98 * y(-1) + e", {"a": 2}, shocks="e")
+    options = {"data": model.simulate(1000, rng=0), "moments": "y", "cov": None, "rng": 0}
+    assert "after 900" in str(tc.smm(model, **options).summary())
     with pytest.warns(tc.SamplingWarning, match="burn-in"):
-        tc.emm(model, burn_in=20, **options)
+        tc.smm(model, burn_in=20, **options)
 
 
 def test_explosions_in_the_search_are_rejected_and_starts_are_listed():

@@ -5,6 +5,7 @@ from tiltcore._kernels.program import Program
 
 UNSETTLED: int
 FROZEN: int
+PAST_LINEAR: int
 
 class Rule:
     def __init__(

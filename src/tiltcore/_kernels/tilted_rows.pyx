@@ -29,6 +29,7 @@ cdef double IMPOSSIBLE = -600.0
 
 UNSETTLED = MOVED
 FROZEN = LAST_ROUND
+PAST_LINEAR = LINEAR_ROUNDS
 
 
 cdef struct Workspace:
@@ -65,7 +66,8 @@ cdef class Rule:
 
 @cython.final
 cdef class Rows:
-    """The state of every row. `rounds` starts at zero, or at FROZEN to keep the given centres.
+    """The state of every row. `rounds` starts at zero; at PAST_LINEAR to move only by solved tilts; or at FROZEN to
+    keep the given centres.
 
     `edge_share`, unless None, gets the largest share of a moment's tilted variance that the edge holds, and
     `means` the tilted mean of the shocks.

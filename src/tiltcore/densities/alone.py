@@ -142,7 +142,7 @@ class DensityFit(Fit):
             left.fill_between(times[rows], *np.quantile(own, [0.05, 0.95], axis=1), alpha=0.4, linewidth=0)
             left.plot(times, observed, ".", color="0.2", markersize=1.5)
             left.set_ylabel(plain(column.name))
-            edges = np.linspace(*np.quantile(observed, [0.002, 0.998]), 50)
+            edges = np.linspace(np.quantile(observed, 0.002), np.quantile(observed, 0.998), 50).tolist()
             right.hist(observed, bins=edges, density=True, color="0.75", label="data")
             right.hist(own.ravel(), bins=edges, density=True, histtype="step", label="fitted")
             right.legend(frameon=False)

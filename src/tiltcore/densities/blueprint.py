@@ -81,7 +81,7 @@ class Blueprint:
         return self._cells.setdefault(syntax.shifted(self.series[k], -lag), Node())
 
     def _standardized(self, k: int, lag: int) -> Node:
-        """Past `tame` standard deviations, a lag grows half as fast, and then by its logarithm (Gallant and Tauchen)."""
+        """Past `tame` standard deviations, the excess gives way to its mean with its log (Gallant and Tauchen)."""
         standard, reach = (self._cell(k, lag) - self._centres[k]) / self._spreads[k], self._shape.tame
         if reach is None or k >= len(self.spec.variables):
             return standard

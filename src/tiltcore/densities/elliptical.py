@@ -82,11 +82,12 @@ class Errors:
 class ErrorTerms:
     """`Errors` at the nodes, as expressions. `tag` keeps the inputs of several apart.
 
-    If the root varies `by_row`, its inverse is worked out from it. `log_weight` multiplies the shocks' density.
+    If the root varies `by_row`, its inverse is worked out from it. `leaning` is the slope of a log weight on the
+    shocks' normal density.
     """
 
     def __init__(
-        self, count: int, student: bool, tag: str = "", by_row: bool = False, log_weight: Expression | None = None
+        self, count: int, student: bool, tag: str = "", by_row: bool = False, leaning: Sequence[Expression] = ()
     ) -> None:
         self.shocks = shocks = syntax.inputs("shock", count)
         pairs = [(a, b) for a in range(count) for b in range(a + 1)]
@@ -96,7 +97,7 @@ class ErrorTerms:
         for a, b in pairs if by_row else ():
             before = [multiply(Number(-1.0), root[a, k], inverse[k, b]) for k in range(b, a)]
             inverse[a, b] = multiply(add(*before or [Number(1.0)]), reciprocal(root[a, a]))
-        slopes = [x if log_weight is None else add(x, negate(syntax.derivative(log_weight, x))) for x in shocks]
+        slopes = list(map(add, shocks, map(negate, leaning))) or list(shocks)
         self.tables: tuple[Input, ...] = ()
         self.errors = [add(*(multiply(root[a, b], shocks[b]) for b in range(a + 1))) for a in range(count)]
         self.pulls = [add(*(multiply(inverse[b, a], slopes[b]) for b in range(a, count))) for a in range(count)]

@@ -47,17 +47,27 @@ def terms(errors: Sequence[Any], powers: Sequence[Powers]) -> list[Any]:
 
 def log_weight(
     shocks: Sequence[Expression], coefficients: Sequence[Expression], powers: Sequence[Powers]
-) -> Expression:
-    """The log of the density over the normal one."""
+) -> tuple[Expression, list[Expression]]:
+    """The log of the density over the normal one, and its derivative in each shock."""
 
     def polynomial(shock: Expression, degree: int) -> Expression:
         weights = np.polynomial.hermite_e.herme2poly(np.eye(degree + 1)[degree]) / math.sqrt(math.factorial(degree))
         return add(*(multiply(Number(float(w)), *[shock] * k) for k, w in enumerate(weights) if w))
 
-    products = (multiply(a, *map(polynomial, shocks, term)) for a, term in zip(coefficients, powers, strict=True))
-    norm, whole = add(Number(1.0), *(multiply(a, a) for a in coefficients)), add(Number(1.0), *products)
-    share = multiply(Number(1 - FLOOR), Call("power", (whole, Number(2.0))), reciprocal(norm))
-    return Call("log", (add(share, Number(FLOOR)),))
+    def slope(k: int) -> Expression:
+        lowered = ((a, term[k], (*term[:k], term[k] - 1, *term[k + 1 :])) for a, term in pairs if term[k])
+        return add(*(multiply(Number(math.sqrt(n)), a, *map(polynomial, shocks, term)) for a, n, term in lowered))
+
+    pairs, norm = (
+        list(zip(coefficients, powers, strict=True)),
+        add(Number(1.0), *(multiply(a, a) for a in coefficients)),
+    )
+    whole = add(Number(1.0), *(multiply(a, *map(polynomial, shocks, term)) for a, term in pairs))
+    scaled = multiply(Number(1 - FLOOR), whole, reciprocal(norm))
+    weight = add(multiply(scaled, whole), Number(FLOOR))
+    return Call("log", (weight,)), [
+        multiply(Number(2.0), scaled, slope(k), reciprocal(weight)) for k in range(len(shocks))
+    ]
 
 
 def draw(coefficients: Floats, powers: Sequence[Powers], rng: np.random.Generator) -> Floats:

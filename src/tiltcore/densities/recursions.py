@@ -110,7 +110,8 @@ class Recursion:
         return totals[:, : paths.width] * (self._factors / (paths.steps - paths.kept))
 
     def _warmed_up(self, scalars: Floats, paths: Paths) -> tuple[list[Wire], list[Wire]]:
-        rings = paths.blank(2 * len(self._carried)).reshape(len(self._carried), 2, -1) if self._carried else []
+        block = paths.blank(2 * len(self._carried))
+        rings = block.reshape(len(self._carried), 2, block.shape[1])
         inputs, outputs = [*paths.wires(self.expressions), *((ring, 0) for ring in rings)], [(r, 1) for r in rings]
         if self._carried:
             initial, persistence = self._openings(scalars)

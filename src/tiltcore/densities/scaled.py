@@ -102,8 +102,8 @@ class ScaledFamily(RegressionFamily):
     def _node_map(self) -> NodeMap:
         means, coefficients = syntax.inputs("mean", self.shocks), syntax.inputs("hermite", len(self.plan.powers))
         shocks = syntax.inputs("shock", self.shocks)
-        weight = hermite.log_weight(shocks, coefficients, self.plan.powers) if self.weighted else None
-        terms, split = ErrorTerms(self.shocks, bool(self.student), by_row=True, log_weight=weight), self.extra_shocks
+        weight, leaning = hermite.log_weight(shocks, coefficients, self.plan.powers) if self.weighted else (None, [])
+        terms, split = ErrorTerms(self.shocks, bool(self.student), by_row=True, leaning=leaning), self.extra_shocks
         roots, change = terms.inputs[: len(terms.inputs) - split], terms.inputs[len(terms.inputs) - split :]
         own = [syntax.derivative(weight, a) for a in coefficients] if weight else []
         return NodeMap(

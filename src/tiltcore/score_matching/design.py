@@ -72,7 +72,8 @@ class Design:
             raise InputError("A simulation with lags cannot run across a gap in the data. Fill it, or use one stretch.")
         if burn_in is not None and (sample or rule):
             raise InputError("burn_in applies only to simulated paths that are not conditional on the data.")
-        self.rule, self._weights = rule, None
+        self.rule = rule
+        self._weights: Floats | None = None
         if rule is not None:
             if paths is not None or antithetic:
                 raise InputError("With integration, the nodes are the paths, so paths and antithetic have no effect.")

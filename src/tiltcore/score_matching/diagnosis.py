@@ -44,7 +44,7 @@ class Linearized:
             yield IdentificationWarning(
                 f"The criterion is flat in {check.quoted(flat)}, or in some combination of them: any slope there is "
                 f"within the simulation's noise. The {noun}s do not identify these, and their estimates and standard "
-                f"errors mean nothing. Add {noun}s that respond to them, or fix some."
+                f"errors mean nothing. Use {noun}s that respond to them more, or more smoothly; raise length; or fix some."
             )
         elif doubt := criterion.differences.doubt(self._roughness, criterion.parameters.free_names):
             yield ConvergenceWarning(doubt)
@@ -61,7 +61,7 @@ class Linearized:
             shares, directions = np.linalg.eigh(scaled.T @ noise @ scaled)
             flat += list((scaled @ directions[:, shares > 1 / _MIN_SIGNAL]).T)
         involved = np.any([np.abs(direction) > 0.1 * np.abs(direction).max() for direction in flat], axis=0)
-        return np.array(self._criterion.parameters.free_names)[involved].tolist() if flat else []  # type: ignore[no-any-return]
+        return np.array(self._criterion.parameters.free_names)[involved].tolist() if flat else []
 
     def _noise(self) -> Floats | None:
         """The expected cross-product of the error in the slopes, from their spread over groups of paths."""

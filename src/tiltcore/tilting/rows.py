@@ -96,7 +96,9 @@ class Projector:
 
     def _start(self, task: Task) -> tuple[Tilts, tilted_rows.Rows]:
         (q, n), held, grid = task.observed.shape, task.held, self.grid
-        rounds = np.zeros(n, dtype=np.int8) if held is None else np.full(n, tilted_rows.FROZEN, dtype=np.int8)
+        # The linearised tilt takes the shocks to be normal.
+        first = tilted_rows.PAST_LINEAR * self.conditions.family.weighted
+        rounds = np.full(n, first if held is None else tilted_rows.FROZEN, dtype=np.int8)
         centres = np.zeros((n, grid.width)) if held is None else held.centres
         results = np.empty((n, q)), np.empty(n), np.empty(n), np.empty(n, dtype=np.int8)
         edge, means = (np.zeros(n), np.zeros((n, grid.width))) if task.audited else (None, None)
@@ -157,6 +159,7 @@ class FusedProjector(Projector):
             column: syntax.substitute(outcome, self._moved) for column, outcome in node_map.outcomes.items()
         }
         self._moments = tuple(syntax.substitute(expression, outcomes) for expression in expressions)
+        self._log_weight = node_map.log_weight and syntax.substitute(node_map.log_weight, self._moved)
         self._compile = functools.partial(
             compile_program,
             scalars=(*map(Parameter, conditions.residuals.parameters.names), *node_map.scalars, _KEEP),
@@ -164,7 +167,7 @@ class FusedProjector(Projector):
             positive=tuple(column for column in conditions.given if column.name in conditions.family.positive),
         )
         self._rows = (*node_map.rows, *conditions.given, *centre)
-        log_branch = [] if node_map.log_weight is None else [node_map.log_weight]
+        log_branch = [] if self._log_weight is None else [self._log_weight]
         self._moment_program = self._compile((*self._moments, *log_branch), rows=self._rows)
 
     def project(self, task: Task) -> Tilts:
@@ -188,8 +191,8 @@ class FusedProjector(Projector):
         ]
         pairs = list(zip(loads, self._moments, strict=True))
         weighted = Call("hold", (multiply(_WEIGHT, emphasis),))
-        if node_map.log_weight is not None:
-            pairs.append((weighted, node_map.log_weight))
+        if self._log_weight is not None:
+            pairs.append((weighted, self._log_weight))
 
         def along_draws(leaf: Leaf) -> Expression:
             return add(*(multiply(load, syntax.derivative(term, leaf)) for load, term in pairs))
