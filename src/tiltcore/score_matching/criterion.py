@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from collections.abc import Callable
 
@@ -149,7 +150,7 @@ class Binding(Criterion):
             return np.nan_to_num(found, nan=1e6, posinf=1e6, neginf=1e6)
 
         # Near the data, the Jacobian is minus the identity.
-        found = root(gaps, np.zeros(len(spread)), jac=lambda at: _jacobian(gaps, at), tol=1e-11)
+        found = root(gaps, np.zeros(len(spread)), jac=functools.partial(_jacobian, gaps), tol=1e-11)
         return np.asarray(found.x) if np.abs(found.fun).max() < 1e-6 else None
 
 

@@ -44,7 +44,7 @@ class Linearized:
             yield IdentificationWarning(
                 f"The criterion is flat in {check.quoted(flat)}, or in some combination of them: any slope there is "
                 f"within the simulation's noise. The {noun}s do not identify these, and their estimates and standard "
-                f"errors mean nothing. Use {noun}s that respond to them more, or more smoothly; raise length; or fix some."
+                f"errors mean nothing. Use {noun}s that respond more, or more smoothly; raise length; or fix some."
             )
         elif doubt := criterion.differences.doubt(self._roughness, criterion.parameters.free_names):
             yield ConvergenceWarning(doubt)
