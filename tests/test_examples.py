@@ -149,6 +149,13 @@ def test_auctions(example):
     assert (script["main"]().xs("EMM", level=1) < 0.15).all(axis=None)
 
 
+@pytest.mark.filterwarnings("ignore::tiltcore.TiltcoreWarning")
+def test_policy_rule(example, pyplot, tmp_path):
+    table = example("policy_rule", "--quick", "--figure", tmp_path / "posteriors.png")["main"]()
+    assert table.loc["rho_i"].between(0, 1).all()
+    assert list(table.columns.levels[0]) == ["baseline", "unemployment"]
+
+
 def test_consumption_capm():
     finished = run("consumption_capm.py", outside_file("ccapm-long.csv"))
     assert (finished.returncode, finished.stderr) == (0, "")

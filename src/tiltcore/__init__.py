@@ -12,12 +12,15 @@ from tiltcore._errors import (
     ConvergenceError,
     ConvergenceWarning,
     DriftWarning,
+    ExplosiveError,
     IdentificationError,
     IdentificationWarning,
+    IndeterminateError,
     InfeasibleError,
     InputError,
     IntegrationWarning,
     SamplingWarning,
+    SolutionError,
     StorageError,
     TiltcoreError,
     TiltcoreWarning,
@@ -33,6 +36,7 @@ from tiltcore.densities.mixture import Mixture
 from tiltcore.densities.neural import NeuralNetwork
 from tiltcore.densities.snp import SNP, select_snp
 from tiltcore.densities.var import VAR
+from tiltcore.dsge.model import DSGE
 from tiltcore.model.model import Model
 from tiltcore.moments.gel import gel
 from tiltcore.moments.gmm import gmm
@@ -47,6 +51,7 @@ from tiltcore.runtime.instructions import apply_environment as _apply_environmen
 from tiltcore.sampling.bootstrap import bootstrap
 from tiltcore.sampling.mcmc import mcmc
 from tiltcore.sampling.monte_carlo import merge, monte_carlo
+from tiltcore.sampling.priors import prior
 from tiltcore.score_matching.estimators import emm, indirect_inference, smm
 from tiltcore.score_matching.simulator import Simulator
 from tiltcore.tilting.draws import tilt_draws
@@ -54,6 +59,7 @@ from tiltcore.tilting.estimate import tilt
 from tiltcore.tilting.likelihood import TiltedLikelihood
 
 __all__ = [
+    "DSGE",
     "GARCH",
     "HAC",
     "SNP",
@@ -66,9 +72,11 @@ __all__ = [
     "Dictionary",
     "DriftWarning",
     "EquationDensity",
+    "ExplosiveError",
     "GMMCriterion",
     "IdentificationError",
     "IdentificationWarning",
+    "IndeterminateError",
     "InfeasibleError",
     "InputError",
     "IntegrationWarning",
@@ -81,6 +89,7 @@ __all__ = [
     "SamplingWarning",
     "Simulator",
     "Sobol",
+    "SolutionError",
     "StorageError",
     "TiltcoreError",
     "TiltcoreWarning",
@@ -97,6 +106,7 @@ __all__ = [
     "mcmc",
     "merge",
     "monte_carlo",
+    "prior",
     "project",
     "robust_set",
     "se_from_interval",

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -25,6 +25,22 @@ class IdentificationError(TiltcoreError):
 
 class ConvergenceError(TiltcoreError):
     """A solver stopped without an answer."""
+
+
+class SolutionError(TiltcoreError):
+    """A model does not have exactly one stable solution. `roots` holds their moduli."""
+
+    def __init__(self, message: str, roots: Iterable[float] = ()) -> None:
+        super().__init__(message)
+        self.roots = tuple(map(float, roots))
+
+
+class IndeterminateError(SolutionError):
+    """It has many."""
+
+
+class ExplosiveError(SolutionError):
+    """It has none."""
 
 
 class StorageError(TiltcoreError, OSError):

@@ -38,6 +38,9 @@ RESULTS = {
         length=2000,
         rng=0,
     ),
+    "dsge": lambda: tc.DSGE("c = 0.7 + 0.3 * c(-1) + e", {"s": 0.01}, shocks={"e": "s"}).fit(
+        macro(), priors={"s": tc.prior("gamma", 0.01, 0.005)}
+    ),
     "bootstrap": lambda: tc.bootstrap(macro(), studentize=True, reps=40, rng=0),
     "study": lambda: tc.monte_carlo(lambda rng: {"$": 1 / int(rng.integers(4)), "far": np.inf, "s": "é"}, 12, rng=0),
     "posterior": lambda: tc.mcmc(lambda p: -p["x"], priors={"x": stats.gamma(2)}, draws=30, warmup=50, chains=2, rng=0),

@@ -144,3 +144,19 @@ def dates_like(index: pd.Index[Any], other: pd.Index[Any]) -> pd.Index[Any]:
     if isinstance(index, pd.DatetimeIndex) and isinstance(other, pd.PeriodIndex):
         return index.tz_localize(None).to_period(other.freqstr)
     return index
+
+
+def _frequency(index: pd.DatetimeIndex) -> str | None:
+    """If a row was dropped, that of the latest rows."""
+    return pd.infer_freq(index) or pd.infer_freq(index[-12:])
+
+
+def future_labels(index: pd.Index[Any], origin: int, steps: int) -> pd.Index[Any]:
+    """The labels that follow that row, if they are regular; otherwise the horizons."""
+    if isinstance(index, pd.PeriodIndex):
+        return pd.period_range(index[origin], periods=steps + 1, name=index.name)[1:]
+    if isinstance(index, pd.DatetimeIndex) and len(index) > 2 and (frequency := _frequency(index)):
+        return pd.date_range(index[origin], periods=steps + 1, freq=frequency, name=index.name)[1:]
+    if index.dtype.kind in "iu" and len(gaps := np.unique(np.diff(index.to_numpy()))) == 1 and gaps[0] > 0:
+        return pd.Index(int(index[origin]) + int(gaps[0]) * np.arange(1, steps + 1), name=index.name)
+    return pd.RangeIndex(1, steps + 1, name="horizon")

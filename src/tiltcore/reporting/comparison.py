@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from tiltcore import _checks as check
-from tiltcore._errors import InputError
-from tiltcore.reporting.fit import Fit
+from tiltcore._errors import InputError, TiltcoreWarning
+from tiltcore.reporting.fit import Fit, announce
 from tiltcore.reporting.tables import Summary, Table, number
 
+EVIDENCE = "Log marginal likelihood"
 
-def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Summary:
-    """A table of estimates and standard errors, with a column for each fit.
+
+def compare(fits: Mapping[str, Any] | Sequence[Any]) -> Summary:
+    """A table of estimates and standard errors, with a column for each fit or posterior.
 
     Print it, show it in a notebook, or call its `as_text`, `as_html` or `as_latex`.
     """
     if not isinstance(fits, Mapping | list | tuple) or not fits:
         raise InputError('compare needs a dict of fits, as in {"tilted": fit, "CUE": cue}, or a list.')
+    labelled: Iterable[tuple[Any, Any]]
     labelled = fits.items() if isinstance(fits, Mapping) else ((f"({k + 1})", fit) for k, fit in enumerate(fits))
+    labelled = [(label, fit._as_fit() if hasattr(fit, "_as_fit") else fit) for label, fit in labelled]
     columns = [(str(label), check.instance(f"The entry {label!r}", fit, Fit, "a fit")) for label, fit in labelled]
 
     rows: list[tuple[str, ...]] = []
@@ -39,6 +44,16 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Summary:
         ]
         notes.append(f"{label}: {'; '.join([fit._title, *choices])}.")
     notes += [f"Warning, {label}: {message}" for label, fit in columns for message in fit.warnings]
+    sources = {
+        dict(fit._facts).get("Data", "").partition("digest")[2]
+        for _, fit in columns
+        if dict(fit._figures).get(EVIDENCE)
+    }
+    if len(sources) > 1:
+        doubt = (
+            "The data differ between these columns, so their likelihoods and marginal likelihoods are not comparable."
+        )
+        notes += [f"Warning: {message}" for message in announce([TiltcoreWarning(doubt)])]
     return Summary("Comparison of fits", (Table(tuple(rows), ("", *(label for label, _ in columns))),), tuple(notes))
 
 

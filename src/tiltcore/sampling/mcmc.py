@@ -60,10 +60,11 @@ def mcmc(
     Parameters
     ----------
     target
-        A fit from `tilt`, `gmm` or `gel`; a `TiltedLikelihood` or a `GMMCriterion`; or a function from a
-        dict of parameters to a log density. A point without a solution is rejected.
+        A fit from `tilt`, `gmm`, `gel`, `emm` or a `DSGE`; a `TiltedLikelihood` or a `GMMCriterion`; or a function
+        from a dict of parameters to a log density. A point without a solution is rejected.
     priors
         Frozen scipy.stats distributions by name. They are cut to the bounds; other parameters are flat.
+        By default, those of a posterior mode.
     bounds
         ``{name: (lower, upper)}``, in addition to the model's.
     start
@@ -185,6 +186,7 @@ def _begin(
         _settings=settings,
         _facts=(
             ("Target", target.description),
+            *target.facts,
             ("Curvature", curvature),
             ("Priors", settings["prior"]),
             ("Sampler", sampler.title),

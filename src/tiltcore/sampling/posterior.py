@@ -12,6 +12,9 @@ import pandas as pd
 from tiltcore import _checks as check
 from tiltcore._errors import InputError, SamplingWarning, TiltcoreWarning, warn
 from tiltcore._types import Floats
+from tiltcore.reporting.comparison import EVIDENCE
+from tiltcore.reporting.fit import Fit
+from tiltcore.reporting.inference import Estimates
 from tiltcore.reporting.saving import Saveable
 from tiltcore.reporting.tables import Summary, Table, number
 from tiltcore.sampling import diagnostics
@@ -167,6 +170,20 @@ class Posterior(Saveable):
             statistics["diverging"] = rows[..., FAULT] > 0
         groups = {"posterior": {name: rows[..., k] for k, name in enumerate(self._names)}, "sample_stats": statistics}
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+    def _as_fit(self) -> Fit:
+        """A column for `compare`."""
+        known = self._no_evidence is None and self._support is not None
+        return Fit(
+            _title="Posterior means and standard deviations",
+            _estimates=Estimates(tuple(self._names), self.params.to_numpy(), self.cov_params().to_numpy()),
+            _facts=self._facts,
+            _figures=(("Observations", ""), (EVIDENCE, f"{self.log_marginal_likelihood():.3f}" if known else "")),
+            warnings=self.warnings,
+            nobs=0,
+            converged=self.converged,
+            at_bound=(),
+        )
 
     def __repr__(self) -> str:
         return f"<Posterior of {check.listing(self._names)}: {len(self._pooled):,} draws>"

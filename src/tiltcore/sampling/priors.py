@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats
 
@@ -20,10 +21,46 @@ _KERNELS: dict[str, Callable[..., float]] = {
     "expon": lambda z: -z,
     "gamma": lambda z, a: (a - 1) * math.log(z) - z,
     "invgamma": lambda z, a: -(a + 1) * math.log(z) - 1 / z,
+    "gengamma": lambda z, a, c: (a * c - 1) * math.log(z) - z**c,
     "beta": lambda z, a, b: (a - 1) * math.log(z) + (b - 1) * math.log1p(-z),
     "lognorm": lambda z, s: -math.log(z) - (math.log(z) / s) ** 2 / 2,
     "t": lambda z, df: -(df + 1) / 2 * math.log1p(z * z / df),
 }
+
+
+def prior(family: str, mean: float, sd: float) -> Any:
+    """The frozen scipy.stats distribution with that mean and standard deviation.
+
+    `family` is "normal", "beta", "gamma", "lognormal", "uniform", "inverse_gamma", or "root_inverse_gamma" for a
+    standard deviation whose square is inverse gamma.
+    """
+    from scipy import optimize, special, stats
+
+    families = ("normal", "uniform", "beta", "gamma", "lognormal", "inverse_gamma", "root_inverse_gamma")
+    family, mean = check.one_of("family", family, families), check.finite_number("mean", mean)
+    if not check.finite_number("sd", sd) > 0:
+        raise InputError(f"sd must be positive, not {sd!r}.")
+    if family in families[:2]:
+        return (
+            stats.norm(mean, sd) if family == "normal" else stats.uniform(mean - math.sqrt(3) * sd, math.sqrt(12) * sd)
+        )
+    if mean <= 0 or (family == "beta" and sd**2 >= mean * (1 - mean)):
+        raise InputError(f"No {family} distribution has a mean of {mean:g} and a standard deviation of {sd:g}.")
+    ratio = (mean / sd) ** 2
+    match family:
+        case "beta":
+            total = mean * (1 - mean) / sd**2 - 1
+            return stats.beta(mean * total, (1 - mean) * total)
+        case "gamma":
+            return stats.gamma(ratio, scale=mean / ratio)
+        case "lognormal":
+            return stats.lognorm(math.sqrt(math.log1p(1 / ratio)), scale=mean / math.sqrt(1 + 1 / ratio))
+        case "inverse_gamma":
+            return stats.invgamma(ratio + 2, scale=mean * (ratio + 1))
+    excess = optimize.brentq(
+        lambda x: special.poch(x + 0.5, 0.5) ** 2 / x - 1 - 1 / ratio, 1e-300, ratio + 1, xtol=1e-300
+    )
+    return stats.gengamma(excess + 1, -2, scale=math.sqrt(excess * (mean**2 + sd**2)))
 
 
 class Prior:

@@ -24,6 +24,7 @@ def build_density(
     source: Any, priors: Any, bounds: Any, start: Any, gradient: Callable[..., Any] | None
 ) -> tuple[Density, Floats]:
     """The density, and a point at which it is finite."""
+    inherit = priors is None
     priors, bounds, start = (
         {} if given is None else given
         for given in (priors, bounds, None if start is None else named_values("start", start))
@@ -31,6 +32,7 @@ def build_density(
     if not isinstance(priors, Mapping) or not isinstance(bounds, Mapping):
         raise InputError('priors and bounds must be dicts by name, as in {"alpha": scipy.stats.gamma(2)}.')
     target = _as_target(source, gradient, [*start, *priors] if callable(source) else [*start, *priors, *bounds])
+    priors = (target.priors or {}) if inherit else priors
     check.whole_number("The number of free parameters", len(target.names), 1, MAX_PARAMETERS)
     position = {name: k for k, name in enumerate(target.names)}
     for name in (*start, *priors, *bounds):

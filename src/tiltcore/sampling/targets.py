@@ -31,6 +31,8 @@ class Target:
     upper: Floats
     is_likelihood = True
     has_gradient = True
+    priors: Mapping[str, Any] | None = None  # for a call that gives none
+    facts: tuple[tuple[str, str], ...] = ()
     # The maximiser, and for its leading entries their sampling covariance if that is not the inverse Hessian.
     estimate: Floats | None = None
     sandwich: Floats | None = None

@@ -21,7 +21,7 @@ from tiltcore.runtime.executors import Executor
 from tiltcore.runtime.threads import serial_blas
 from tiltcore.score_matching.fit import SimulatedFit
 from tiltcore.score_matching.matching import Matching, Options
-from tiltcore.score_matching.simulator import Simulator
+from tiltcore.score_matching.simulator import Simulator, as_simulator
 from tiltcore.score_matching.statistics import Means, Scores
 
 _SERIAL = HAC()
@@ -52,7 +52,7 @@ def emm(
     Parameters
     ----------
     simulator, data
-        The model, and a table with the variables of it that are observed.
+        A `Simulator` or a `DSGE` model, and a table with the variables of it that are observed.
     score
         The score generator: any density, such as `GARCH` or `SNP`, or a fit of one.
     length
@@ -138,7 +138,7 @@ def _match_scores(
     columns = density._columns(0)
     if leads := [column for column in columns if column.shift > 0]:
         raise InputError(f"A score generator cannot use {check.listing(leads)}. Shift that column in the data.")
-    made = check.instance("simulator", simulator, Simulator, "a Simulator")._engine.variables
+    made = as_simulator(simulator)._engine.variables
     for name in density.variables if made is not None else ():
         check.one_of("variable of the simulator", name, made or ())
     matching = Matching(simulator, data, columns, options)

@@ -32,7 +32,7 @@ from tiltcore.score_matching.criterion import Binding, Criterion
 from tiltcore.score_matching.design import Design
 from tiltcore.score_matching.diagnosis import Linearized
 from tiltcore.score_matching.fit import SimulatedFit
-from tiltcore.score_matching.simulator import Simulator
+from tiltcore.score_matching.simulator import Simulator, as_simulator
 from tiltcore.score_matching.statistics import Scores, Statistic
 
 # Each triples the burn-in.
@@ -60,7 +60,8 @@ class Options:
 
 class Matching:
     def __init__(self, simulator: Simulator, data: Any, columns: Sequence[Column], options: Options) -> None:
-        engine = check.instance("simulator", simulator, Simulator, "a Simulator")._engine
+        simulator = as_simulator(simulator)
+        engine = simulator._engine
         self.parameters, self.options, self.frame = simulator._parameters, options, Frame(data)
         check_executor(options.executor)
         check.whole_number("The number of free parameters", len(self.parameters.free), 1)

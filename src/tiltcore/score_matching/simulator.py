@@ -113,5 +113,15 @@ class Simulator:
         by_path = pd.MultiIndex.from_product([range(count), index], names=["path", index.name])
         return pd.DataFrame({**kept, **given}, index=index if paths is None else by_path)
 
+    def _as_simulator(self) -> Simulator:
+        return self
+
     def __repr__(self) -> str:
         return f"Simulator({self._engine.description}, params={self.params}, shocks={list(self._engine.shocks)})"
+
+
+def as_simulator(given: Any) -> Simulator:
+    if not hasattr(given, "_as_simulator"):
+        raise InputError(f"simulator must be a Simulator or a DSGE model, not {type(given).__name__}.")
+    simulator: Simulator = given._as_simulator()
+    return simulator

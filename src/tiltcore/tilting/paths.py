@@ -12,7 +12,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError, IntegrationWarning, TiltcoreWarning, collecting_warnings, warn
 from tiltcore._types import Floats, Indices
 from tiltcore.densities.interface import DensityState, Family
-from tiltcore.model.dates import dates_like
+from tiltcore.model.dates import dates_like, future_labels
 from tiltcore.model.frame import Frame
 from tiltcore.model.sample import Sample
 from tiltcore.model.syntax import Column
@@ -36,7 +36,7 @@ class Simulation:
         self.variables = [column.name for column in problem.base.family.variables]
         self._wide = problem.drawing(self.variables).conditions
         self.origin = len(sample) - 1 if start is None else sample.locate(start)
-        self.index = _future_labels(sample.index, self.origin, self.steps)
+        self.index = future_labels(sample.index, self.origin, self.steps)
         self._offsets = {column: column.shift - problem.date for column in sample.columns}
         self._earliest = min(min(self._offsets.values()) + 1, 0)
         periods = np.arange(self._earliest, self.steps + max(self._offsets.values()) + 1)
@@ -112,7 +112,7 @@ class Simulation:
         """The row of each future period, or -1: by label if the table has dates or goes on from the data's."""
         own, given = self._law.problem.sample.index, frame.table.index
         count = self.steps + max(self._offsets.values())
-        future, dated = _future_labels(own, self.origin, count), isinstance(given, pd.PeriodIndex | pd.DatetimeIndex)
+        future, dated = future_labels(own, self.origin, count), isinstance(given, pd.PeriodIndex | pd.DatetimeIndex)
         if dated and isinstance(future, pd.PeriodIndex | pd.DatetimeIndex) and given.is_unique:
             return dates_like(given, future).get_indexer(dates_like(future, given))
         if not dated and future.name != "horizon" and given.is_unique and future[0] in given and len(given) > count:
@@ -161,19 +161,3 @@ class Simulation:
             state = self._state(self._wide.family, sample, memory)
             task = task._replace(state=state, inputs=self._wide.inputs(state, sample))
         return Sampler(self._wide, task, tilts)
-
-
-def _frequency(index: pd.DatetimeIndex) -> str | None:
-    """If a row was dropped, that of the latest rows."""
-    return pd.infer_freq(index) or pd.infer_freq(index[-12:])
-
-
-def _future_labels(index: pd.Index[Any], origin: int, steps: int) -> pd.Index[Any]:
-    """The labels that follow that row, if they are regular; otherwise the horizons."""
-    if isinstance(index, pd.PeriodIndex):
-        return pd.period_range(index[origin], periods=steps + 1, name=index.name)[1:]
-    if isinstance(index, pd.DatetimeIndex) and len(index) > 2 and (frequency := _frequency(index)):
-        return pd.date_range(index[origin], periods=steps + 1, freq=frequency, name=index.name)[1:]
-    if index.dtype.kind in "iu" and len(gaps := np.unique(np.diff(index.to_numpy()))) == 1 and gaps[0] > 0:
-        return pd.Index(int(index[origin]) + int(gaps[0]) * np.arange(1, steps + 1), name=index.name)
-    return pd.RangeIndex(1, steps + 1, name="horizon")

@@ -1,0 +1,34 @@
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tiltcore._kernels.program import Program
+
+class Status(IntEnum):
+    SOLVED = 0
+    UNIT_ROOT = 1
+    NOT_FINITE = 2
+    SINGULAR = 3
+    INDETERMINATE = 4
+    EXPLOSIVE = 5
+    NO_STEADY_STATE = 6
+    QZ_FAILED = 7
+    PREDICTED = 8
+
+class System:
+    def __init__(
+        self,
+        program: Program,
+        targets: NDArray[np.intp],
+        variables: int,
+        states: NDArray[np.intp],
+        forward: NDArray[np.intp],
+        shocks: int,
+        observables: int,
+        horizons: int,
+    ) -> None: ...
+    def solve(self, values: NDArray[np.float64], out: list[NDArray[np.float64]]) -> int: ...
+    def loglike(
+        self, values: NDArray[np.float64], data: NDArray[np.float64], by_period: NDArray[np.float64]
+    ) -> int: ...

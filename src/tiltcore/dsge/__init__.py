@@ -1,0 +1,1 @@
+"""Linear rational-expectations models: their solution, their likelihood, and outside information."""
