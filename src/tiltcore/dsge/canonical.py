@@ -68,8 +68,10 @@ class Canonical:
         self._positions = {Column(name): k for k, name in enumerate(self.variables)}
         self._rows: list[dict[tuple[int, int] | None, Expression]] = [{} for _ in rows]
         for own, row in zip(self._rows[:], rows, strict=True):
-            own.update({key and self._in_equation(key): weight for key, weight in row.items()})
-        self._readings = [{key and self._in_reading(key): weight for key, weight in row.items()} for row in readings]
+            own.update({self._in_equation(key) if key else None: weight for key, weight in row.items()})
+        self._readings = [
+            {self._in_reading(key) if key else None: weight for key, weight in row.items()} for row in readings
+        ]
         self.labels = tuple(map(str, self._positions))
         self.states, self.forward = (
             np.array(sorted({key[1] for row in self._rows for key in row if key and key[0] == block}), dtype=np.intp)
@@ -82,7 +84,8 @@ class Canonical:
 
         n, p, width = len(self.labels), len(self.observables), 3 * len(self.labels) + len(self.shocks) + 1
         horizons = 1 + max((key[0] for row in self._readings for key in row if key), default=0)
-        means, entries = n * width + horizons * p * n, {}
+        means = n * width + horizons * p * n
+        entries: dict[int, Expression] = {}
         for i, row in enumerate(self._rows):
             entries |= {i * width + (key[0] * n + key[1] if key else width - 1): x for key, x in row.items()}
         for i, row in enumerate(self._readings):

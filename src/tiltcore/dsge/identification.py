@@ -102,7 +102,7 @@ def _responses(space: StateSpace, units: Floats, noisy: Bools) -> Floats:
             raise ConvergenceError(
                 "The observables have no regular innovations, so the check does not apply."
             ) from error
-        b, d = np.linalg.solve(root, c @ left @ a.T + d @ b.T).T, root
+        b, d = np.asarray(np.linalg.solve(root, c @ left @ a.T + d @ b.T).T), np.asarray(root)
     responses = [d]
     for _ in range(2 * len(a) + 2):
         responses.append(c @ b)

@@ -176,7 +176,7 @@ class Posterior(Saveable):
         known = self._no_evidence is None and self._support is not None
         return Fit(
             _title="Posterior means and standard deviations",
-            _estimates=Estimates(tuple(self._names), self.params.to_numpy(), self.cov_params().to_numpy()),
+            _estimates=Estimates(tuple(self._names), np.asarray(self.params), np.asarray(self.cov_params())),
             _facts=self._facts,
             _figures=(("Observations", ""), (EVIDENCE, f"{self.log_marginal_likelihood():.3f}" if known else "")),
             warnings=self.warnings,
