@@ -1,7 +1,10 @@
-"""The command line that the examples share."""
+"""The command line and the table reader that the examples share."""
 
 import argparse
+import sys
 from pathlib import Path
+
+import pandas as pd
 
 
 def read_options(description: str | None, data: str | None = None) -> argparse.Namespace:
@@ -12,3 +15,15 @@ def read_options(description: str | None, data: str | None = None) -> argparse.N
     if data:
         parser.add_argument("data", type=Path, nargs="?", help=data)
     return parser.parse_args()
+
+
+def read_table(path: Path, frequency: str, columns: list[str]) -> pd.DataFrame:
+    """Those numeric columns of a CSV file, by the dates in its column "period"."""
+    try:
+        table = pd.read_csv(path, index_col="period").dropna(how="all")[columns].astype(float)
+        table = table.set_axis(pd.PeriodIndex(table.index, freq=frequency)).sort_index()
+    except (OSError, ValueError, KeyError) as error:
+        sys.exit(f"{path} must be a CSV file with the columns {', '.join(['period', *columns])}: {error}")
+    if table.empty or table.index.has_duplicates:
+        sys.exit(f"{path} must have one row for each period.")
+    return table

@@ -7,12 +7,11 @@ Rates are in percent a quarter and demeaned, and the gap is 100 log GDP less a l
 nor kappa, so the priors of the shocks and the noise are this script's.
 """
 
-import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from options import read_options
+from options import read_options, read_table
 from scipy import signal
 
 import tiltcore as tc
@@ -44,14 +43,6 @@ SURVEYS = {
 }
 
 
-def read_csv(path: Path) -> pd.DataFrame:
-    try:
-        table = pd.read_csv(path, index_col="period")
-        return table.set_axis(pd.PeriodIndex(table.index, freq="Q"))
-    except (OSError, ValueError) as error:
-        sys.exit(f"{path} must be a CSV file with quarters in a column named period: {error}")
-
-
 def read_data(folder: Path | None) -> tuple[pd.DataFrame, dict[str, dict[str, str]]]:
     """The series, and the further observables of each experiment."""
     if folder is None:
@@ -59,21 +50,17 @@ def read_data(folder: Path | None) -> tuple[pd.DataFrame, dict[str, dict[str, st
         levels, rest = {"gap": raw.realgdp, "infl": raw.cpi}, {"rate": raw.tbilrate / 4, "jobs": -raw.unemp}
         experiments = {"baseline": {}, "unemployment": {"jobs": "x"}}
     else:
-        raw, restricted = read_csv(folder / "us_fredqd.csv"), folder / "us_mich_pmi_restricted.csv"
-        levels = {
-            "gap": raw.GDPC1,
-            "infl": raw.CPIAUCSL,
-            "ppi": raw.PPIACO,
-            "pce": raw.PCECTPI,
-            "deflator": raw.GDPCTPI,
-        }
+        names = {"GDPC1": "gap", "CPIAUCSL": "infl", "PPIACO": "ppi", "PCECTPI": "pce", "GDPCTPI": "deflator"}
+        raw = read_table(folder / "us_fredqd.csv", "Q", [*names, "TB3MS", "UMCSENTx"])
+        levels = raw[list(names)].rename(columns=names)
         rest = {
             "rate": raw.TB3MS / 4,
-            "spf": read_csv(folder / "us_spf.csv").spf_cpi_1y / 4,
+            "spf": read_table(folder / "us_spf.csv", "Q", ["spf_cpi_1y"]).spf_cpi_1y / 4,
             "sentiment": raw.UMCSENTx / 10,
         }
-        if restricted.exists():
-            rest |= {"pmi": read_csv(restricted).PMI / 5, "michigan": read_csv(restricted).MICH / 4}
+        if (restricted := folder / "us_mich_pmi_restricted.csv").exists():
+            more = read_table(restricted, "Q", ["PMI", "MICH"])
+            rest |= {"pmi": more.PMI / 5, "michigan": more.MICH / 4}
         surveys = {name: concept for name, concept in SURVEYS.items() if name in rest}
         expected = {name: concept for name, concept in surveys.items() if name != "michigan"}
         experiments = {"baseline": {}, "inflation measures": PRICES, "expectations": expected, "all": PRICES | surveys}
@@ -112,7 +99,7 @@ def plot(posteriors: dict):
 
 def main() -> pd.DataFrame:
     options = read_options(__doc__, data="the folder of CSV files")
-    (data, experiments), draws = read_data(options.data), 300 if options.quick else 60_000
+    (data, experiments), draws = read_data(options.data), 300 if options.quick else 40_000
     posteriors = {name: posterior(data, extra, draws, options.workers) for name, extra in experiments.items()}
     if options.figure:
         plot(posteriors).savefig(options.figure, dpi=100)

@@ -113,3 +113,12 @@ def garch_variances(errors, constant, arch, leverage, garch, presample):
         news = sum(weight * errors[t - lag] ** 2 for lag, weight in enumerate(arch))
         variances.append(constant + news + leverage * min(errors[t], 0) ** 2 + garch * variances[-1])
     return np.array(variances)
+
+
+def moment_selection(moments, reps, rng):
+    """The statistic and p-value of Andrews and Soares' test on independent rows."""
+    n, errors = len(moments), moments.std(axis=0) / len(moments) ** 0.5
+    ratios = moments.mean(axis=0) / errors
+    draws = (moments.mean(axis=0) - rng.multinomial(n, np.full(n, 1 / n), reps) @ moments / n) / errors
+    worst = draws[:, ratios < np.log(n) ** 0.5].max(axis=1, initial=0)
+    return -ratios.min(), np.mean(worst >= -ratios.min())

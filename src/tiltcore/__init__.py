@@ -37,6 +37,11 @@ from tiltcore.densities.neural import NeuralNetwork
 from tiltcore.densities.snp import SNP, select_snp
 from tiltcore.densities.var import VAR
 from tiltcore.dsge.model import DSGE
+from tiltcore.inequalities.estimate import identified_set
+from tiltcore.inequalities.frictions import Frictions
+from tiltcore.inequalities.inversion import inequality_set
+from tiltcore.inequalities.survey import Survey
+from tiltcore.inequalities.testing import inequality_test
 from tiltcore.model.model import Model
 from tiltcore.moments.gel import gel
 from tiltcore.moments.gmm import gmm
@@ -73,6 +78,7 @@ __all__ = [
     "DriftWarning",
     "EquationDensity",
     "ExplosiveError",
+    "Frictions",
     "GMMCriterion",
     "IdentificationError",
     "IdentificationWarning",
@@ -91,6 +97,7 @@ __all__ = [
     "Sobol",
     "SolutionError",
     "StorageError",
+    "Survey",
     "TiltcoreError",
     "TiltcoreWarning",
     "TiltedLikelihood",
@@ -101,7 +108,10 @@ __all__ = [
     "emm",
     "gel",
     "gmm",
+    "identified_set",
     "indirect_inference",
+    "inequality_set",
+    "inequality_test",
     "load",
     "mcmc",
     "merge",

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from tiltcore.inequalities.result import IdentifiedSet
 from tiltcore.reporting.fit import SavedFit
 from tiltcore.reporting.grid_set import GridSet
 from tiltcore.reporting.inference import Inference
@@ -13,7 +14,8 @@ from tiltcore.sampling.posterior import Posterior
 from tiltcore.sampling.study import Study
 
 _READERS: dict[str, Callable[[dict[str, Any]], Any]] = {
-    kind._file_kind: kind._from_content for kind in (SavedFit, Inference, GridSet, Bootstrap, Study, Posterior)
+    kind._file_kind: kind._from_content
+    for kind in (SavedFit, Inference, GridSet, IdentifiedSet, Bootstrap, Study, Posterior)
 }
 
 

@@ -175,6 +175,33 @@ def test_priors_have_their_moments(family, sd):
     assert Prior("x", prior, -np.inf, np.inf)(0.39) == pytest.approx(prior.logpdf(0.39))
 
 
+def test_an_observable_that_nothing_moves_is_singular():
+    equations = ["x = x(+1) - (r - pie(+1)) / 2 + d", "pie = 0.99 * pie(+1) + 0.1 * x + u", "r = 1.5 * pie + 2 * d + v"]
+    model = tc.DSGE(
+        [*equations, "d = 0.9 * d(-1) + e"], {}, shocks=dict.fromkeys("uve", 1), observables={"r": "r", "f": "pie(+1)"}
+    )
+    with pytest.raises(tc.InputError, match="stochastically singular"):
+        model.loglike({"r": [1.0, 2.0], "f": [1.0, 0.5]})
+
+
+def test_standard_deviations_are_bounded_at_zero():
+    def noisy(start):
+        params = {"a": 0.8, "s": 1, "n": start}
+        return tc.DSGE("x = a * x(-1) + e", params, shocks={"e": "s"}, observables={"x": "x"}, noise={"x": "n"})
+
+    data = noisy(0.05).solve().simulate(100, rng=1)
+    with pytest.warns(tc.BoundaryWarning, match="'n'"):
+        assert noisy(0.5).fit(data).at_bound == ("n",)
+    with pytest.raises(tc.InputError, match="above zero"):
+        noisy(0).fit(data)
+
+
+def test_a_start_may_replace_indeterminate_values():
+    data, truth = keynesian().solve().simulate(300, rng=0), SOLVED["parameters"]["phi_pie"]
+    fit = keynesian({"phi_pie": -0.1}, free=["phi_pie"]).fit(data, starts=[{"phi_pie": 0.6}])
+    assert abs(fit.params["phi_pie"] - truth) < 3 * fit.bse["phi_pie"]
+
+
 class TestWithOtherFamilies:
     GROWTH = tc.DSGE(
         ["x = 0.6 * x(-1) + e", "g = x + u", "r = 0.02 + 2 * g(+1) + v"],
@@ -189,7 +216,8 @@ class TestWithOtherFamilies:
         fit = tc.tilt(tc.Model("exp(r - delta - 2 * g(+1)) = 1", {"delta": 0.02}), data, solution)
         ahead = solution.predict(data)
         mean, variance = ahead.mean.g[1:].to_numpy(), ahead.std.g[1:].to_numpy() ** 2
-        assert solution.fit(data).llf == pytest.approx(self.GROWTH.loglike(data) - self.GROWTH.loglike(data[:1]))
+        base_llf = solution._as_density().fit(data).llf
+        assert base_llf == pytest.approx(self.GROWTH.loglike(data) - self.GROWTH.loglike(data[:1]))
         # To first order the tilt shifts the mean until the log-normal Euler equation holds.
         shift = (data.r[:-1].to_numpy() - fit.params["delta"] + 2 * variance) / 2 - mean
         np.testing.assert_allclose(fit.kl, shift**2 / variance / 2, atol=2e-4)
@@ -198,7 +226,7 @@ class TestWithOtherFamilies:
 
     def test_emm_agrees_with_maximum_likelihood(self):
         model = keynesian(free=["kap", "rho_1"], bounds={"rho_1": (0, 0.95)})
-        data = model.solve().simulate(1000, rng=0)
-        fit, exact = tc.emm(model, data, score=tc.VAR(list(PLAIN), 2), length=30_000, rng=0), model.fit(data)
+        data = model.solve().simulate(5000, rng=0)
+        fit, exact = tc.emm(model, data, score=tc.VAR(list(PLAIN), 2), length=100_000, rng=0), model.fit(data)
         np.testing.assert_allclose(((fit.params - exact.params) / exact.bse).dropna(), 0, atol=0.8)
         assert stats.chi2.sf(fit.j_test.statistic, fit.j_test.df) > 0.001

@@ -112,7 +112,8 @@ def test_a_unit_root_has_responses_but_no_likelihood():
         ("y = e(+1)", {}, "is zero"),
         ("y = a * y(-1)", {}, "No equation uses the shock"),
         ("y = e / (a - 0.5)", {}, "not finite"),
-        ("y = 1 + y(-1) + e", {}, "no steady state"),
+        ("y = e", {"noise": {"y": 1}}, "noise needs observables"),
+        (["f := y(+1)", "y = 0.5 * y(-1) + e", "surprise = y - f(-1)"], {}, "past expectation"),
         ("y = y(-900) / 2 + e", {}, "limit"),
         ("y = e", {"shocks": {"e": -1}}, "at least 0"),
         ("y = e", {"shocks": {"e": "sd"}}, "Unknown parameter in shocks"),
@@ -153,3 +154,23 @@ AR = ["x = a * x(-1) + e", "y = b * x + u"]
 def test_the_rank_check(model, unidentified):
     found = model.check_identification()
     assert (found.unidentified, found.required - found.rank) == (unidentified, int(bool(unidentified)))
+
+
+@pytest.mark.parametrize("size", [1e-6, 1e6])
+def test_moments_with_long_lags_do_not_depend_on_units(size):
+    solution = tc.DSGE(["x = 0.9 * x(-12) + e(-2)", "z = 0.5 * z(-1) + u"], {}, shocks={"e": size, "u": 0}).solve()
+    np.testing.assert_allclose(solution.covariance(), [[size**2 / 0.19, 0], [0, 0]], rtol=1e-12)
+
+
+def test_a_unit_root_with_constants_has_responses_but_no_steady_state():
+    solution = tc.DSGE(["p = p(-1) + pie", "pie = 0.5 * pie(-1) + e", "r = 2 + pie"], {}, shocks={"e": 1}).solve()
+    assert solution.impulse_response(60)["e", "p"].iloc[-1] == pytest.approx(2)
+    with pytest.raises(tc.InputError, match="no single steady state"):
+        solution.simulate(5)
+
+
+def test_the_rank_check_refuses_a_point_where_a_state_vanishes():
+    model = tc.DSGE("x = a * x(-1) + e", {"a": 0, "s": 1}, shocks={"e": "s"}, observables={"x": "x"})
+    assert model.check_identification({"a": 0.001}).identified
+    with pytest.raises(tc.InputError, match="fewer states"):
+        model.check_identification()

@@ -7,7 +7,7 @@ import pytest
 import twins
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special
+from scipy import optimize, special
 
 import tiltcore as tc
 
@@ -20,6 +20,24 @@ def skewed(seed, draws, q, states=None):
 
 @pytest.mark.usefixtures("instruction_set")
 class TestEachInstructionSet:
+    @pytest.mark.parametrize("power", [-2, -1.5, -0.5, 0.5, 1, 2])
+    def test_cressie_read_weights_solve_the_primal_problem(self, power):
+        moments = np.random.default_rng(0).normal([0.5, -0.3], 1, (30, 2))
+        direct = optimize.minimize(
+            lambda w: np.sum(w ** (power + 1)) / (power * (power + 1)),
+            np.ones(30),
+            jac=lambda w: w**power / power,
+            bounds=[(1e-12 if power > 0 else 1e-3, None)] * 30,
+            constraints=optimize.LinearConstraint(np.vstack([np.ones(30), moments.T]), [30, 0, 0], [30, 0, 0]),
+            method="SLSQP",
+            options={"ftol": 1e-13, "maxiter": 500},
+        )
+        weights = tc.project(moments, divergence=power).weights
+        np.testing.assert_allclose(30 * weights, direct.x, atol=2e-4)
+        assert (weights.min() == 0) == (power >= 1)
+        with pytest.raises(tc.InfeasibleError):
+            tc.project(np.abs(moments), divergence=power)
+
     @pytest.mark.parametrize("divergence", ["kl", "el", "euclidean"])
     @pytest.mark.parametrize(("draws", "q"), [(37, 1), (200, 2), (1001, 3), (515, 4), (1027, 5), (9001, 2), (900, 13)])
     @pytest.mark.parametrize("weighted", [False, True])

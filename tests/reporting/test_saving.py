@@ -18,6 +18,7 @@ import tiltcore as tc
 pytestmark = pytest.mark.filterwarnings("ignore::tiltcore.TiltcoreWarning")
 VERSION_1 = Path(__file__).parents[1] / "stored" / "version-1"
 MOMENTS = {"instruments": ["c", "R"]}
+BETWEEN = tc.Model(["m >= R - 0.005", "m <= c"], {"m": 1})
 RESULTS = {
     "tilted": lambda: tc.tilt(euler(), macro()[:60], log_var()),
     "gmm": lambda: tc.gmm(euler(fixed=["beta"]), macro(), cov=tc.HAC(), **MOMENTS),
@@ -41,6 +42,8 @@ RESULTS = {
     "dsge": lambda: tc.DSGE("c = 0.7 + 0.3 * c(-1) + e", {"s": 0.01}, shocks={"e": "s"}).fit(
         macro(), priors={"s": tc.prior("gamma", 0.01, 0.005)}
     ),
+    "inequalities": lambda: tc.inequality_set(BETWEEN, macro(), {"m": np.linspace(0.99, 1.02, 31)}, reps=99, rng=0),
+    "identified": lambda: tc.identified_set(BETWEEN, macro(), {"m": np.linspace(0.99, 1.02, 31)}, rng=0),
     "bootstrap": lambda: tc.bootstrap(macro(), studentize=True, reps=40, rng=0),
     "study": lambda: tc.monte_carlo(lambda rng: {"$": 1 / int(rng.integers(4)), "far": np.inf, "s": "é"}, 12, rng=0),
     "posterior": lambda: tc.mcmc(lambda p: -p["x"], priors={"x": stats.gamma(2)}, draws=30, warmup=50, chains=2, rng=0),

@@ -186,6 +186,58 @@ def test_reprojection_is_the_kalman_filter_in_a_linear_model():
     np.testing.assert_allclose(fit.reproject("x", lags=8).estimate[20:], exact[22:], atol=0.06)
 
 
+def test_reprojection_uses_the_simulators_weights_and_the_estimates():
+    def wide(p, shocks):
+        z = 2 * shocks["u"]
+        return {"w": p["s"] * z, "y": p["s"] * z + shocks["e"]}, np.exp((shocks["u"] ** 2 - z**2) / 2)
+
+    model, y = tc.Simulator(wide, {"s": 1.0}, shocks=["u", "e"]), np.random.default_rng(0).normal(0, 2**0.5, 2000)
+    fit = tc.emm(model, {"y": y}, score=tc.VAR("y", 0), length=40_000, rng=0)
+    s, table = fit.params["s"], model.simulate(20_000, rng=0)
+    assert np.polyfit(y, fit.reproject("w / s", lags=0).estimate, 1)[0] == pytest.approx(s / (1 + s * s), abs=0.02)
+    assert np.average(table.y**2, weights=table["(weight)"]) == pytest.approx(2, abs=0.1)
+
+
+class TestConditionalOnCovariates:
+    X = pd.DataFrame({"x": np.random.default_rng(0).normal(0, 3, 300)})
+
+    def test_latent_variables_start_from_their_distribution(self):
+        def model(**options):
+            equations = ["w = 2 + 0.8 * w(-1) + s * u", "y = b * x + w"]
+            return tc.Simulator(equations, {"b": 1, "s": 1}, shocks="u", **options)
+
+        first = model().simulate(data=self.X[:1], paths=4000, rng=0).w
+        assert (first.mean(), first.std()) == pytest.approx((10, 1 / 0.6), abs=0.08)
+        data, score = model().simulate(data=self.X, rng=1)[["y", "x"]], tc.VAR("y", 1, exog=["x", "x(-1)"])
+        found, told = (tc.emm(x, data, score=score, length=30_000, rng=0) for x in (model(), model(initial={"w": 10})))
+        np.testing.assert_allclose(found.params, told.params, atol=0.01)
+
+    def test_a_latent_random_walk_needs_initial_values(self):
+        model = tc.Simulator(["w = w(-1) + 0.1 * u", "y = b * x + w"], {"b": 1}, shocks="u")
+        with pytest.warns(tc.SamplingWarning, match="give initial values"):
+            tc.smm(model, model.simulate(data=self.X, rng=0), moments=["x * y", "y^2"], burn_in=50, length=3000, rng=0)
+
+    def test_covariates_do_not_count_as_noise(self):
+        model = tc.Simulator("y = a + b * x + s * u", {"a": 0.5, "b": 1.5, "s": 1}, shocks="u")
+        data = model.simulate(data=self.X, rng=0)
+        fit = tc.smm(model, data, moments=["y", "x * y", "y^2"], length=30_000, rng=0)
+        np.testing.assert_allclose(fit.bse[:2], tc.VAR("y", 0, exog="x").fit(data).bse[:2], rtol=0.2)
+
+    def test_a_function_gets_the_first_values_and_is_told_if_it_ignores_them(self):
+        def run(p, shocks, start):
+            inputs = 2 + p["b"] * shocks["x"] + p["s"] * shocks["u"]
+            return {"y": signal.lfilter([1], [1, -0.8], inputs, axis=0, zi=0.8 * start * shocks["y(-1)"][None])[0]}
+
+        params, options = {"b": 1, "s": 1}, {"score": tc.VAR("y", 1, exog="x"), "length": 15_000, "rng": 0}
+        stated = tc.Simulator("y = 2 + 0.8 * y(-1) + b * x + s * u", params, shocks="u", initial={"y": 30})
+        data = stated.simulate(data=self.X, rng=1)
+        good, bad = (tc.Simulator(functools.partial(run, start=k), params, shocks="u", exog="x") for k in (1, 0))
+        np.testing.assert_allclose(tc.emm(good, data, **options).params, tc.emm(stated, data, **options).params, 1e-5)
+        with pytest.warns(tc.TiltcoreWarning) as caught:
+            tc.emm(bad, data, **options)
+        assert any("first row" in str(warning.message) for warning in caught)
+
+
 def test_a_gaussian_var_does_not_identify_volatility():
     with pytest.warns(tc.TiltcoreWarning) as caught:
         tc.emm(SV, volatility_fit()[0], score=tc.VAR("y"), length=10_000, rng=0)
@@ -235,9 +287,11 @@ def test_any_density_is_a_score_generator():
             {},
             "same shocks",
         ),
-        (AR, {"integration": tc.Quadrature(4)}, "a few shocks only"),
+        (AR, {"integration": tc.Quadrature(4), "length": 100_000}, "a few shocks only"),
+        (AR, {"paths": 0}, "paths"),
+        (AR, {"conditional": True, "paths": 4, "length": 500}, "length has no effect"),
         (AR, {"recenter": True}, "only to a model that is conditional"),
-        (AR, {"conditional": True, "burn_in": 5}, "burn_in applies only"),
+        (AR, {"conditional": True, "burn_in": 5}, "burn_in has no effect"),
         (AR, {"antithetic": True, "paths": 3}, "even"),
         (AR, {"length": 10**11}, "limit"),
         (AR, {"score": "VAR"}, "score must be"),

@@ -32,7 +32,7 @@ def test_given_data():
     model = tc.Simulator("y = y(-1) + x + s * e", {"s": 0}, shocks="e")
     table = model.simulate(data={"y": [10.0, 0, 0, 0], "x": [0, 1, 2, 3]})
     assert table.to_dict("list") == {"y": [11, 13, 16], "x": [1, 2, 3]}
-    assert model.simulate(data={"x": [1, 2]}).y.tolist() == [1, 3]
+    assert model.simulate(data={"x": [1, 2]}, burn_in=0).y.tolist() == [1, 3]
     with pytest.raises(tc.InputError, match="which holds x"):
         model.simulate(5)
 

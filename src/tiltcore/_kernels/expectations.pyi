@@ -12,9 +12,8 @@ class Status(IntEnum):
     SINGULAR = 3
     INDETERMINATE = 4
     EXPLOSIVE = 5
-    NO_STEADY_STATE = 6
-    QZ_FAILED = 7
-    PREDICTED = 8
+    QZ_FAILED = 6
+    PREDICTED = 7
 
 class System:
     def __init__(

@@ -5,7 +5,7 @@ state, where s holds the variables that have a lag.
 """
 
 cimport cython
-from libc.math cimport INFINITY, fabs, hypot, isfinite
+from libc.math cimport INFINITY, NAN, fabs, hypot, isfinite
 from libc.string cimport memcpy, memset
 
 from tiltcore._kernels.arena cimport Arena
@@ -21,7 +21,6 @@ cpdef enum Status:
     SINGULAR
     INDETERMINATE
     EXPLOSIVE
-    NO_STEADY_STATE
     QZ_FAILED
     PREDICTED  # plus the observable that the others predict exactly
 
@@ -29,8 +28,8 @@ cpdef enum Status:
 cdef double NEAR = 1e-6, ZERO = 1e-11
 
 
-cdef int is_stable(double *real, double *imaginary, double *below) noexcept nogil:
-    return hypot(real[0], imaginary[0]) < (1 + NEAR) * fabs(below[0])
+cdef int is_stable(double *real, double *imaginary, double *above) noexcept nogil:
+    return fabs(above[0]) < (1 + NEAR) * hypot(real[0], imaginary[0])
 
 
 cdef struct Work:
@@ -170,10 +169,11 @@ cdef class System:
         cdef double *vectors = ahead + size * small
         cdef double *real = vectors + small * small
         cdef double *imaginary = real + size
-        cdef double *below = imaginary + size
-        cdef double *spare = below + size
+        cdef double *above = imaginary + size
+        cdef double *spare = above + size
         cdef double *right = spare + room
         cdef const double *row
+        cdef double below, largest
         memset(static, 0, size * (rest + both) * sizeof(double))
         # The column of each variable, counted from the start of `static`
         for j in range(n):
@@ -199,17 +199,19 @@ cdef class System:
             if not fabs(static[k * size + k]) > ZERO:
                 return SINGULAR
         dorm2r(b"L", b"T", &size, &both, &rest, static, &size, real, now, &size, spare, &info)
+        # QZ tends to put large eigenvalues first, so the inverse roots need fewer swaps to be ordered.
         if small:
             dgges(
-                b"N", b"V", b"S", is_stable, &small, now + rest, &size, ahead + rest, &size, &stable, real, imaginary,
-                below, NULL, &small, vectors, &small, spare, &room, w.integers, &info,
+                b"N", b"V", b"S", is_stable, &small, ahead + rest, &size, now + rest, &size, &stable, real, imaginary,
+                above, NULL, &small, vectors, &small, spare, &room, w.integers, &info,
             )
         if info:
             return QZ_FAILED
         for k in range(small):
-            if hypot(real[k], imaginary[k]) < ZERO and fabs(below[k]) < ZERO:
+            below = hypot(real[k], imaginary[k])
+            if below < ZERO and fabs(above[k]) < ZERO:
                 return SINGULAR
-            w.roots[k] = hypot(real[k], imaginary[k]) / fabs(below[k]) if fabs(below[k]) > ZERO else INFINITY
+            w.roots[k] = fabs(above[k]) / below if below > ZERO else INFINITY
             if k < stable and w.roots[k] > 1 - NEAR:
                 status = UNIT_ROOT
         if stable != m:
@@ -238,6 +240,13 @@ cdef class System:
                 right[(m + j) * n + i] = -row[3 * n + j]
         if not solve(n, m + e, ahead, right, w.integers, 0.0):
             return SINGULAR
+        # A variable that nothing moves must not seem to have a variance.
+        for j in range(m + e):
+            largest = 0.0
+            for i in range(n):
+                largest = max(largest, fabs(right[j * n + i]))
+            for i in range(n):
+                right[j * n + i] *= fabs(right[j * n + i]) > 1e-14 * largest
         for i in range(n):
             for j in range(m):
                 w.transition[i * m + j] = right[j * n + i] * w.units[i] / w.units[self.states[j]]
@@ -247,7 +256,7 @@ cdef class System:
 
     cdef int finish(self, Work *w) noexcept nogil:
         """The steady state, and the observables' means and loadings, with expectations solved out."""
-        cdef int n = self.n, m = self.m, p = self.p, i, j, h
+        cdef int n = self.n, m = self.m, p = self.p, status = SOLVED, i, j, h
         cdef bint constant = False
         cdef const double *row
         for i in range(n):
@@ -258,7 +267,9 @@ cdef class System:
             for j in range(n):
                 w.scratch[j * n + i] = row[j] + row[n + j] + row[2 * n + j]
         if constant and not solve(n, 1, w.scratch, w.steady, w.integers, ZERO):
-            return NO_STEADY_STATE
+            status = UNIT_ROOT
+            for i in range(n):
+                w.steady[i] = NAN
         for i in range(n):
             w.steady[i] = w.steady[i] * w.units[i] + 0.0
         for h in range(self.horizons - 1, -1, -1):
@@ -269,4 +280,4 @@ cdef class System:
             for i in range(p):
                 for j in range(m):
                     w.observed[i * n + self.states[j]] += w.scratch[i * m + j]
-        return SOLVED
+        return status

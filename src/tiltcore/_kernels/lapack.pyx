@@ -31,9 +31,17 @@ cdef void multiply(
     int rows, int columns, int inner, const double *a, const double *b, bint transposed, double keep, double *out
 ) noexcept nogil:
     """out = a b + keep out, or with b' for b, all stored by rows."""
-    cdef double one = 1.0
-    cdef int of_a = max(inner, 1), of_b = of_a if transposed else columns
-    if rows and columns:
+    cdef double one = 1.0, total
+    cdef int of_a = max(inner, 1), of_b = of_a if transposed else columns, i, j, k
+    # OpenBLAS has no quick path for a small product with a transpose.
+    if transposed and <long> rows * columns * inner <= 512:
+        for i in range(rows):
+            for j in range(columns):
+                total = keep * out[i * columns + j] if keep else 0.0
+                for k in range(inner):
+                    total += a[i * inner + k] * b[j * inner + k]
+                out[i * columns + j] = total
+    elif rows and columns:
         dgemm(b"T" if transposed else b"N", b"N", &columns, &rows, &inner, &one, b, &of_b, a, &of_a, &keep,
               out, &columns)
 

@@ -32,8 +32,8 @@ cython_args = [
 ]
 
 foreach name : [
-  'arena', 'dense', 'expectations', 'kalman', 'lapack', 'long_run', 'moment_grid', 'newton', 'program', 'projection',
-  'recursion', 'resample', 'simd', 'tilted_rows',
+  'arena', 'dense', 'expectations', 'kalman', 'lapack', 'long_run', 'max_statistic', 'moment_grid', 'newton', 'program',
+  'projection', 'recursion', 'resample', 'simd', 'tilted_rows',
 ]
   py.extension_module(
     name,

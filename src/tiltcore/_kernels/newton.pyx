@@ -3,7 +3,9 @@
 from cython.parallel cimport prange
 from libc.math cimport INFINITY, exp, fabs, isfinite, log, sqrt
 
-from tiltcore._kernels.simd cimport TC_CUBE, TC_EL, TC_EUCLIDEAN, TC_FIRST, TC_KL, TC_MASS, TC_VALUE, routines
+from tiltcore._kernels.simd cimport (
+    TC_CRESSIE, TC_CUBE, TC_EL, TC_EUCLIDEAN, TC_FIRST, TC_KL, TC_MASS, TC_VALUE, routines,
+)
 
 cdef enum:
     MAX_ITERATIONS = 200
@@ -28,7 +30,7 @@ cdef inline Py_ssize_t sums_length(Py_ssize_t q) noexcept nogil:
 
 cdef Solver *new_solver(Arena arena, int q, Py_ssize_t n, const unsigned char *nonnegative) except NULL:
     cdef Solver *s = <Solver *> arena.take(sizeof(Solver))
-    s.draws = tc_draws(NULL, 0, q, TC_KL, NULL, NULL, NULL, NULL)
+    s.draws = tc_draws(NULL, 0, q, TC_KL, NULL, NULL, NULL, NULL, 0.0)
     s.n, s.log_scale, s.ridge, s.threads = n, 0.0, 0.0, 1
     s.nonnegative, s.next_moments, s.simd = nonnegative, NULL, routines()
     s.gradient = arena.doubles(7 * q)
@@ -273,7 +275,7 @@ cdef Status minimize(Solver *s, double *mu, double expected) noexcept nogil:
         find_step(s, mu)
         # Full steps converge quadratically, unless zero lies on the edge of the hull and mu runs off.
         crawling = length > 0.75 and 0.1 * previous < s.decrement < 0.9 * previous
-        if s.decrement < TOLERANCE and s.draws.divergence == TC_EL:
+        if s.decrement < TOLERANCE and (s.draws.divergence == TC_EL or s.draws.power < 0.0):
             # Beside the pole of a draw with little weight the decrement is small however far the minimum
             # is, and a step not checked could cross the pole.
             if balanced(s, 1e-7 if s.decrement > 0.1 * previous else 1e-11):
@@ -286,6 +288,8 @@ cdef Status minimize(Solver *s, double *mu, double expected) noexcept nogil:
             elif s.singular:
                 return INFEASIBLE if crawls or separates(s, mu, 0.0) else REDUNDANT
             elif s.draws.divergence == TC_EUCLIDEAN and s.mass * exp(s.log_scale) < 1e-12:
+                return INFEASIBLE
+            elif s.draws.divergence == TC_CRESSIE and separates(s, mu, 0.0):
                 return INFEASIBLE
             else:
                 move(s, mu, halley_length(s), mu)

@@ -8,6 +8,7 @@ class Batch:
         log_prior: NDArray[np.float64] | None,
         nonnegative: NDArray[np.uint8],
         divergence: int,
+        power: float,
         ridge: float,
         threads: int,
     ) -> None: ...

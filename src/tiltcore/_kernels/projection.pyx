@@ -25,7 +25,7 @@ cdef class Batch:
     cdef int workers
     cdef bint in_place, has_prior
 
-    def __init__(self, moments, log_prior, nonnegative, int divergence, double ridge, int threads):
+    def __init__(self, moments, log_prior, nonnegative, int divergence, double power, double ridge, int threads):
         self.moments, self.log_prior, self.nonnegative = moments, log_prior, nonnegative
         cdef Py_ssize_t n = self.moments.shape[1]
         cdef int q = self.moments.shape[2], t
@@ -38,6 +38,7 @@ cdef class Batch:
         for t in range(self.workers):
             self.solvers[t] = new_solver(self.arena, q, n, &self.nonnegative[0])
             self.solvers[t].draws.divergence, self.solvers[t].ridge = divergence, ridge
+            self.solvers[t].draws.power = power
             self.solvers[t].threads = threads if self.workers == 1 else 1
             self.solvers[t].log_scale = 0.0 if self.has_prior else -log(n)
             self.copies[t] = NULL if self.in_place else self.arena.doubles(n * q)

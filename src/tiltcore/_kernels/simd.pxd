@@ -1,7 +1,7 @@
 cdef extern from "vector/routines.h" nogil:
     enum:
         TC_PADDING, TC_BLOCK
-        TC_KL, TC_EL, TC_EUCLIDEAN
+        TC_KL, TC_EL, TC_EUCLIDEAN, TC_CRESSIE
         TC_VALUE, TC_MASS, TC_CUBE, TC_FIRST
 
     ctypedef struct tc_draws:
@@ -13,6 +13,7 @@ cdef extern from "vector/routines.h" nogil:
         const double *prior
         double *weights
         const double *upcoming
+        double power
 
     ctypedef struct tc_instruction:
         pass

@@ -11,7 +11,7 @@ cdef extern from "vector/routines.h" nogil:
 
 PADDING = TC_PADDING
 OPERATIONS = {name: code for code, name in enumerate(TC_OPERATION_NAMES.decode("ascii").lower().split())}
-DIVERGENCES = {"kl": TC_KL, "el": TC_EL, "euclidean": TC_EUCLIDEAN}
+DIVERGENCES = {"kl": TC_KL, "el": TC_EL, "euclidean": TC_EUCLIDEAN, "power": TC_CRESSIE}
 OPENMP = bool(tc_has_openmp())
 
 cdef const tc_routines *chosen = tc_supported(0)

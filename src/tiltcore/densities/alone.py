@@ -109,7 +109,7 @@ class DensityFit(Fit):
         rows = np.full(check.whole_number("size", size, 1, MAX_DRAWS), self._locate(row))
         return self._table(self._draw(self._fitted.member.state, rows, stream(fixed_seed(rng))))
 
-    def simulate(self, steps: int, *, rng: Seed = None) -> pd.DataFrame:
+    def simulate(self, periods: int, *, rng: Seed = None) -> pd.DataFrame:
         """One path that goes on from the last row."""
         fitted, generator = self._fitted, stream(fixed_seed(rng))
         names = [column.name for column in fitted.family.variables]
@@ -117,7 +117,7 @@ class DensityFit(Fit):
             raise InputError(f"A path would need future values of {check.quoted(sorted(outside))}. Use sample.")
         latest, path = (
             fitted.sample.take(np.array([-1])),
-            np.empty((check.whole_number("steps", steps, 1, MAX_DRAWS), len(names))),
+            np.empty((check.whole_number("periods", periods, 1, MAX_DRAWS), len(names))),
         )
         memory = None if (following := fitted.member.state.next_memory()) is None else following[-1:]
         for step, drawn in enumerate(path):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from dataclasses import replace
 from typing import Any, Literal
@@ -78,6 +79,8 @@ def select_snp(
     """
     check.whole_number("max_lags", max_lags, 0, 50)
     check.whole_number("max_degree", max_degree, 0)
+    for name in options:
+        check.one_of("option", name, inspect.signature(SNP).parameters)
     frame, best = Frame(data), {"lags": 0, "arch": 0, "leverage": False, "degree": 0, "state_degree": 0}
     held = {name: options.pop(name) for name in list(options) if name in best}
     needs_arch = held.get("leverage") or options.get("garch") or options.get("covariance") == "bekk"
@@ -103,7 +106,7 @@ def select_snp(
             "lags": min(best["lags"] + 1, max(max_lags, best["lags"])),
             "arch": max(best["arch"], 1),
             "leverage": bool(best["arch"]),
-            "degree": larger if (larger := max(4, best["degree"] + 2)) <= max_degree else best["degree"],
+            "degree": max(best["degree"], min(max(4, best["degree"] + 2), max_degree)),
             "state_degree": max(best["state_degree"], int(best["degree"] > 0)),
         }
         following = min([best, *({**best, name: x} for name, x in steps.items() if name not in held)], key=bic)

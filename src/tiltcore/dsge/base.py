@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tiltcore._errors import InputError
 from tiltcore._types import Bools, Floats, Indices
 from tiltcore.densities.elliptical import ErrorTerms
-from tiltcore.densities.interface import DensityState, Family, NodeMap
+from tiltcore.densities.interface import Density, DensityState, Family, NodeMap
 from tiltcore.dsge.filtering import Filtered
 from tiltcore.dsge.statespace import StateSpace
 from tiltcore.model import syntax
@@ -22,6 +23,25 @@ from tiltcore.model.syntax import Column, add
 class Rows(NamedTuple):
     observed: Floats
     memory: Floats  # the mean of the last state, and its covariance flattened
+
+
+class SolvedDensity(Density):
+    def __init__(self, space: StateSpace) -> None:
+        if not space.model.observables:
+            raise InputError("A model needs observables in order to serve as a base.")
+        self._space, self.variables = space, space.model.observables
+
+    def __repr__(self) -> str:
+        return "<Predictive density of a solved DSGE model>"
+
+    def _has_memory(self) -> bool:
+        return True
+
+    def _columns(self, date: int) -> tuple[Column, ...]:
+        return tuple(Column(name, date - lag) for lag in (0, 1) for name in self.variables)
+
+    def _family(self, sample: Sample, date: int, drawn: Sequence[str]) -> SolvedFamily:
+        return SolvedFamily(self._space, date, drawn)
 
 
 class SolvedFamily(Family):

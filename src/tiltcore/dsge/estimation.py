@@ -91,6 +91,7 @@ class DSGEFit(Fit):
     _model: DSGE
     _likelihood: Likelihood
     _minima: pd.DataFrame
+    _shares: pd.DataFrame | None
 
     @property
     def local_minima(self) -> pd.DataFrame:
@@ -106,6 +107,9 @@ class DSGEFit(Fit):
 
     def _as_target(self, mentioned: Sequence[str]) -> Target:
         return self._likelihood
+
+    def _error_shares(self) -> pd.DataFrame | None:
+        return self._shares
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +147,12 @@ class _Objective:
         return accept_stall(found, self.bounds, 1e-2)
 
 
+def _nudges(x: Floats, bounds: tuple[Floats, Floats]) -> Floats:
+    """A tiny step each way in each parameter, within the bounds."""
+    steps = np.diag(1e-6 * np.abs(x))
+    return np.clip(x + np.vstack([steps, -steps]), *bounds) - x
+
+
 def estimate(
     model: DSGE,
     canonical: Canonical,
@@ -152,6 +162,13 @@ def estimate(
     executor: Executor,
 ) -> DSGEFit:
     parameters, likelihood = model._parameters, Likelihood(canonical, model._parameters, data)
+    points = [parameters.start, *read_starts(starts, parameters)]
+    if (zero := model._is_size & (parameters.start == 0)).any():
+        raise InputError(
+            f"The likelihood has no slope in {check.quoted(np.array(parameters.free_names)[zero])} at zero. Start a "
+            "standard deviation above zero, or fix it."
+        )
+    likelihood.start = next((x for x in points if math.isfinite(likelihood.value(x))), points[0])
     density, start = build_density(likelihood, priors, None, None, None)
     objective, names, periods = (
         _Objective(likelihood, density),
@@ -160,12 +177,18 @@ def estimate(
     )
     if periods <= len(names) - len(density.priors):
         raise InputError(f"Too few periods ({periods}) for {check.counted(len(names), 'parameter')}.")
-    ends = search_from(objective.descend, [start, *read_starts(starts, parameters)], executor)
+    ends = search_from(objective.descend, [start, *points[1:]], executor)
     if (best := lowest(ends)) is None:
         raise InputError("The model has no stationary solution beside the start values. Start further inside.")
     llf, scores = cast("tuple[float, Floats]", likelihood.scores(best.x))
     flat = [k for k in range(len(names)) if k not in density.priors]
-    if flat and (culprits := dependent_columns(scores[flat].T, [names[k] for k in flat], 1e-6)):
+    edge = any(likelihood.value(best.x + step) == -math.inf for step in _nudges(best.x, objective.bounds))
+    for k in flat:
+        # The slope vanishes at zero, so the search can only creep towards it.
+        if model._is_size[k] and likelihood.value(np.where(np.arange(len(names)) == k, 0.0, best.x)) > llf - 1e-7:
+            best.at_bound[k] = True
+    tested = [] if edge or best.failure else [k for k in flat if not best.at_bound[k]]
+    if tested and (culprits := dependent_columns(scores[tested].T, [names[k] for k in tested], 1e-6)):
         raise IdentificationError(
             f"At {parameters.describe(best.x)}, the likelihood does not move with {check.quoted(culprits)}, or with "
             "some combination of them. Fix one, or give it a prior; check_identification may say more."
@@ -178,14 +201,16 @@ def estimate(
     root = None if hessian is None else inverse_root((hessian + hessian.T) / 2)
     at_bound, cov, laplace = on_bound(best, parameters), np.full((len(names),) * 2, np.nan), None
     failure = best.failure or ("the last point is no regular maximum" if root is None and not at_bound else None)
+    shares = None
     if root is not None:
         cov = root.T @ root
         if not density.priors:
+            shares = pd.DataFrame(scores.T @ cov, data.labels, list(names))
             cov = cov @ scores @ scores.T @ cov
         elif not (flat or failure or at_bound):
             laplace = float(np.log(root.diagonal()).sum() + len(names) * math.log(2 * math.pi) / 2 - best.point.value)
-    if best.failure:
-        failure = f"{best.failure}, as happens at the edge of the determinate region"
+    if edge:
+        failure, laplace = "it ended at the edge of the region with one stationary solution", None
     minima = distinct_minima(ends)
     figures = (("Log-likelihood", f"{llf:.4f}"), *[(EVIDENCE, f"{laplace or 0:.3f}")] * (laplace is not None))
     facts = (
@@ -195,7 +220,7 @@ def estimate(
         *figures,
         ("Standard errors", "from the posterior's curvature" if density.priors else "sandwich"),
         ("Converged", "NO" if failure else "yes"),
-        *[("Local maxima", f"{len(minima)} from {len(ends)} searches")] * (len(minima) > 1),
+        *[("Local minima", f"{len(minima)} from {len(ends)} searches")] * (len(minima) > 1),
     )
     likelihood.start, likelihood.estimate, likelihood.priors = best.x, best.x, dict(priors or {})
     return DSGEFit(
@@ -205,6 +230,7 @@ def estimate(
         _figures=figures,
         _model=model,
         _likelihood=likelihood,
+        _shares=shares,
         _minima=minima_table(parameters, [(end.x, end.point.value, count) for end, count in minima]),
         warnings=announce(search_trouble(failure, at_bound)),
         nobs=periods,

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tiltcore import _checks as check
-from tiltcore._errors import ConvergenceError, TiltcoreError
+from tiltcore._errors import ConvergenceError, InputError, TiltcoreError
 from tiltcore._types import Bools, Floats
 from tiltcore.dsge.canonical import Canonical
 from tiltcore.dsge.statespace import StateSpace
@@ -74,6 +74,12 @@ def check_rank(model: Canonical, parameters: Parameters, values: Floats) -> Iden
     slopes = np.column_stack([differences.extrapolated(values, centre, *each)[0] for each in sized])
     if not np.isfinite(slopes).all():
         raise ConvergenceError("The model has no stationary solution on either side of these values.")
+    nearby = StateSpace.at(model, values + np.bincount(parameters.free, [10 * s for *_, s in sized], len(values)))
+    if not nearby.status and (np.linalg.svdvals(_hankel(_responses(nearby, units, noisy), 1)) > _FLAT).sum() > m:
+        raise InputError(
+            "At these values the model has fewer states than at those nearby, as when a persistence is zero, so the "
+            "rank condition does not apply. Check at other values."
+        )
     equivalent = np.pad(np.array(list(_equivalent_moves(system, m, e))).reshape(-1, system.size).T, ((0, p), (0, 0)))
     # A slope that is only rounding error must not be scaled up to one.
     lengths = np.maximum(np.linalg.norm(slopes, axis=0), [1e-8 / step for *_, step in sized])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -21,8 +22,8 @@ from tiltcore.dsge.statespace import StateSpace
 from tiltcore.model import syntax
 from tiltcore.model.frame import Frame
 from tiltcore.model.model import Bounds, Parameters, named_values
-from tiltcore.model.parser import parse_equations, parse_expression
-from tiltcore.model.syntax import Column, Expression, Number
+from tiltcore.model.parser import lagged_leads, parse_equations, parse_expression
+from tiltcore.model.syntax import Column, Expression, Number, Parameter
 from tiltcore.numerics.minima import Starts
 from tiltcore.runtime.executors import Executor, check_executor
 from tiltcore.runtime.threads import serial_blas
@@ -47,7 +48,8 @@ class DSGE:
         For each column of the data, a linear expression such as "mean + load * pie" or "(pie(+1) + pie(+2)) / 2".
         By default, the variables that have a column of their name are observed.
     noise
-        For any of those columns, the standard deviation of its measurement error.
+        For any of those columns, the standard deviation of its measurement error. A parameter that is by itself a
+        standard deviation, here or in `shocks`, is bounded at zero.
     """
 
     def __init__(
@@ -73,8 +75,16 @@ class DSGE:
         self._readings = {x: self._parse(check.instance(f"observables[{x!r}]", texts[x], str, "text")) for x in names}
         self._canonical = self._form(self._readings)
         self._by_columns: dict[tuple[str, ...], Canonical] = {}
+        if self._noise and not names:
+            raise InputError('noise needs observables, as in observables={"x": "x"}.')
         for name in self._noise:
-            check.one_of("observable in noise:", name, names or self.variables)
+            check.one_of("observable in noise:", name, names)
+        if past := lagged_leads([*self._source, *texts.values()], self._parameters.names):
+            raise InputError(
+                f"A lag of the definition {check.quoted(sorted(past))} would turn an expectation into its outcome. "
+                "For a past expectation, make it a variable: write = in place of :=."
+            )
+        self._bound_sizes()
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -128,6 +138,14 @@ class DSGE:
 
     def __repr__(self) -> str:
         return f"<DSGE model of {check.listing(self.variables, 12)}, with shocks {check.listing(self._shocks, 12)}>"
+
+    def _bound_sizes(self) -> None:
+        """The likelihood cannot tell a standard deviation from its negative."""
+        parameters, sizes = self._parameters, (*self._shocks.values(), *self._noise.values())
+        self._is_size = np.array([Parameter(name) in sizes for name in parameters.free_names], dtype=bool)
+        if negative := list(itertools.compress(parameters.free_names, self._is_size & (parameters.start < 0))):
+            raise InputError(f"The standard deviation {check.quoted(negative)} is negative.")
+        parameters.lower[self._is_size] = np.maximum(parameters.lower[self._is_size], 0.0)
 
     def _parse(self, text: str) -> Expression:
         return parse_expression(text, self._parameters.names, self._source)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +27,10 @@ def read_observations(frame: Frame, names: tuple[str, ...]) -> Observations:
     if isinstance(table.index, pd.RangeIndex) and table.index.step == 1 and frame.names == list(names):
         # Nothing here can be a date, and reading the columns one by one would take longer than the filter.
         values = table.to_numpy()
-        if values.dtype == np.float64 and not np.isinf(values).any() and not np.isnan(values).all(axis=0).any():
+        if values.dtype == np.float64 and (
+            math.isfinite(np.add.reduce(values, axis=None))
+            or not (np.isinf(values).any() or np.isnan(values).all(axis=0).any())
+        ):
             return Observations(np.array(values, order="C"), table.index, None)
     values = np.column_stack([frame.column(name) for name in names])
     if (empty := np.isnan(values).all(axis=0)).any():

@@ -11,14 +11,12 @@ import pandas as pd
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats, Seed
-from tiltcore.densities.interface import Density
-from tiltcore.dsge.base import SolvedFamily
+from tiltcore.dsge.base import SolvedDensity
 from tiltcore.dsge.filtering import Filtered, Gaussian
 from tiltcore.dsge.observations import read_observations
 from tiltcore.dsge.statespace import StateSpace
 from tiltcore.model.dates import future_labels
 from tiltcore.model.frame import Frame
-from tiltcore.model.sample import Sample
 from tiltcore.model.syntax import Column
 from tiltcore.reporting.plots import panels, plain
 from tiltcore.runtime.streams import fixed_seed, stream
@@ -32,7 +30,7 @@ if TYPE_CHECKING:
 MAX_STEPS = 10**6
 
 
-class Solution(Density):
+class Solution:
     """y = transition y(-1) + impact shocks, around the steady state. As a base, it describes the observables.
 
     Tables hold the variables, and then the observables that are not simply a variable of the same name.
@@ -41,12 +39,12 @@ class Solution(Density):
     def __init__(self, model: DSGE, values: Floats) -> None:
         self._model, self._values = model, values
         self._space = space = StateSpace.at(model._canonical, values).require(stationary=False)
-        self.variables, own = space.model.observables, len(space.model.variables)
+        observables, own = space.model.observables, len(space.model.variables)
         unit, names = np.eye(len(space.steady)), space.model.variables
         # An observable that shares a variable's name, but is not that variable, is told apart.
         labels = {
             k: f"{name} (observed)" if name in names else name
-            for k, name in enumerate(self.variables)
+            for k, name in enumerate(observables)
             if not model._is_plain(name)
         }
         rows = list(labels)
@@ -56,7 +54,7 @@ class Solution(Density):
             np.append(np.zeros(own), space.noise[rows]),
         )
         self._past, self._fresh = self._select @ space.transition, self._select @ space.impact * space.sizes
-        self._dynamics, self._entry = (matrix[len(self.variables) :] for matrix in space.joint)
+        self._dynamics, self._entry = (matrix[len(observables) :] for matrix in space.joint)
 
     @property
     def params(self) -> dict[str, float]:
@@ -128,6 +126,8 @@ class Solution(Density):
 
         An observable takes the place of a variable of the same name.
         """
+        if np.isnan(self._means).any():
+            raise InputError("With a unit root and constants, there is no single steady state to start from.")
         generator, state = stream(fixed_seed(rng)), np.zeros(len(self._dynamics))
         shocks = generator.standard_normal((check.whole_number("periods", periods, 1, MAX_STEPS), self._fresh.shape[1]))
         if not self._space.status:
@@ -202,13 +202,17 @@ class Solution(Density):
         means[:, :own] += self._means[:own]
         return Gaussian(means, variances, index, (*model.variables, *model.shocks))
 
-    def _has_memory(self) -> bool:
-        return True
+    @serial_blas
+    def _history(self, data: Any, columns: Sequence[Column]) -> pd.DataFrame:
+        """Smoothed values of dated variables. A lead is that period's expectation, and a lag begins with NaN."""
+        (found, index), model = self._filtered(data), self._space.model
+        places, moves = [model.variables.index(column.name) for column in columns], self.transition.to_numpy()
+        rows = np.array(
+            [np.linalg.matrix_power(moves, max(c.shift, 0))[k] for c, k in zip(columns, places, strict=True)]
+        )
+        past, fresh = rows @ self._space.transition, rows @ self._space.impact * self._space.sizes
+        table = pd.DataFrame(found.updated(past, fresh, smooth=True)[0] + self._space.steady[places], index, columns)
+        return table.apply(lambda series: series.shift(max(-series.name.shift, 0)))
 
-    def _columns(self, date: int) -> tuple[Column, ...]:
-        if not self.variables:
-            raise InputError("A model needs observables in order to serve as a base.")
-        return tuple(Column(name, date - lag) for lag in (0, 1) for name in self.variables)
-
-    def _family(self, sample: Sample, date: int, drawn: Sequence[str]) -> SolvedFamily:
-        return SolvedFamily(self._space, date, drawn)
+    def _as_density(self) -> SolvedDensity:
+        return SolvedDensity(self._space)

@@ -45,18 +45,17 @@ class StateSpace:
 
     def state_covariance(self, shock: int | slice = slice(None)) -> Floats:
         """Stationary, from all the shocks or from one."""
-        from scipy.linalg import solve_discrete_lyapunov
-
         self.require(stationary=True)
-        transition, impact = (matrix[len(self.means) :] for matrix in self.joint)
-        if not len(transition):
-            return transition
-        # Balanced, since the solver's accuracy depends on the units.
-        units = np.abs(np.hstack([impact, transition @ impact])).max(axis=1)
-        units = np.where(units > 0, units, 1.0)
-        own = impact[:, shock].reshape(len(impact), -1) / units[:, None]
-        found = solve_discrete_lyapunov(transition * units / units[:, None], own @ own.T)
-        return np.asarray((found + found.T) / 2 * np.outer(units, units))
+        power, impact = (matrix[len(self.means) :] for matrix in self.joint)
+        own = impact[:, [shock] if isinstance(shock, int) else shock]
+        # Doubling the horizon does not depend on the units, as SciPy's Lyapunov solver does.
+        covariance = own @ own.T
+        for _ in range(64):
+            added = power @ covariance @ power.T
+            covariance, power = covariance + added, power @ power
+            if (added.diagonal() <= 1e-17 * covariance.diagonal()).all():
+                break
+        return np.asarray((covariance + covariance.T) / 2)
 
     def require(self, stationary: bool) -> StateSpace:
         if self.status > (not stationary):
@@ -85,7 +84,6 @@ class StateSpace:
                 f"The solution has a unit root, so it has no stationary distribution. Write the model in differences "
                 f"or around its trend. {roots}"
             ),
-            Status.NO_STEADY_STATE: InputError(f"With a unit root and constants, there is no steady state. {roots}"),
             Status.NOT_FINITE: InputError("A coefficient of the model is not finite at these parameter values."),
             Status.SINGULAR: InputError("The equations do not determine the variables: one of them repeats others."),
             Status.QZ_FAILED: ConvergenceError("The QZ decomposition failed at these parameter values."),

@@ -33,6 +33,14 @@ class Frame:
         other.table, other._read = self.table.copy(), {}
         return other
 
+    def extended(self, columns: Mapping[str, Floats]) -> "Frame":
+        """A copy with further columns, which only `column` reads."""
+        if clash := set(columns) & set(self.names):
+            raise InputError(f"The name {check.quoted(sorted(clash))} has a meaning here. Rename that column.")
+        other = copy.copy(self)
+        other.names, other._read = [*self.names, *columns], {**self._read, **columns}
+        return other
+
     def series(self, name: str) -> "pd.Series[Any]":
         """The column as it is stored."""
         if name in self._faults:

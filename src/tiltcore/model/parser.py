@@ -50,6 +50,14 @@ def parse_expression(text: str, parameters: tuple[str, ...] = (), context: tuple
     return _parser_in_context(text, parameters, context).whole_expression()
 
 
+def lagged_leads(texts: Iterable[str], parameters: Collection[str]) -> set[str]:
+    """The definitions that hold a lead, and that those valid equations or expressions use with a lag."""
+    scope = _Scope(parameters)
+    for statement in scope.read(texts):
+        _Parser(statement, scope).equation()
+    return scope.lagged_leads
+
+
 def parse_column(key: str) -> Column:
     """A column from its name, which needs no quoting, and any date, as in "c(+1)"."""
     dated = re.fullmatch(r"`?(.+?)`?\s*\(\s*([-+]?\d{1,6})\s*\)", key)
@@ -75,6 +83,7 @@ class _Scope:
         self.nesting = 0
         self.bare_names: set[str] = set()
         self.lagged_functions: set[str] = set()
+        self.lagged_leads: set[str] = set()
         self._expanded: dict[str, Expression | None] = {}
 
     def read(self, texts: Iterable[str]) -> list[Statement]:
@@ -183,6 +192,8 @@ class _Parser:
         expanded = self.scope.expand(name)
         if shift and not syntax.columns_in([expanded]):
             raise self.error(f"{name!r} holds no data, so it has no leads or lags. To multiply, write *.", token)
+        if shift < 0 and any(column.shift > 0 for column in syntax.columns_in([expanded])):
+            self.scope.lagged_leads.add(name)
         return syntax.shifted(expanded, shift)
 
     def shift(self, name: Token) -> int:

@@ -14,6 +14,7 @@ from tiltcore.model import syntax
 from tiltcore.model.compiler import compile_program, padded
 from tiltcore.moments.criteria import FixedWeight, UpdatedWeight
 from tiltcore.moments.system import MomentSystem
+from tiltcore.numerics.grids import Grid
 from tiltcore.numerics.optimize import Objective, Point, minimize
 from tiltcore.runtime.threads import thread_count
 
@@ -23,37 +24,31 @@ _MAX_COMPILED_OUTPUTS = 400
 
 @dataclass(frozen=True, eq=False)
 class GridStatistics:
-    """`gridded` marks the free parameters that have an axis. The others are estimated at each point."""
+    """The free parameters that have no axis are estimated at each point."""
 
     system: MomentSystem
-    axes: tuple[Floats, ...]
-    gridded: Bools
+    grid: Grid
     scored: bool  # Kleibergen's, not Anderson and Rubin's
 
     @property
     def compiled(self) -> bool:
         system, long_run = self.system, self.system.long_run
         simple = (
-            long_run.hac is None and long_run.groups is None and bool(system.model.equations and self.gridded.all())
+            long_run.hac is None
+            and long_run.groups is None
+            and bool(system.model.equations and self.grid.gridded.all())
         )
         return simple and system.q * (1 + self.scored * system.k) <= _MAX_COMPILED_OUTPUTS
 
-    def points(self, indices: Indices) -> Floats:
-        """The free parameters at those points, with start values for any that have no axis."""
-        positions = np.unravel_index(indices, [len(axis) for axis in self.axes])
-        points = np.tile(self.system.parameters.start, (len(indices), 1))
-        points[:, self.gridded] = np.column_stack([axis[at] for axis, at in zip(self.axes, positions, strict=True)])
-        return points
-
     def __call__(self, indices: Indices) -> Floats:
         if self.compiled:
-            return self._in_kernel(self.points(indices))
-        return np.array([self.at(x) for x in self.points(indices)])
+            return self._in_kernel(self.grid.points(indices))
+        return np.array([self.at(x) for x in self.grid.points(indices)])
 
     def at(self, x: Floats) -> float:
         system = self.system
         try:
-            found = x if self.gridded.all() else self.lowest(x, ~self.gridded)
+            found = x if self.grid.gridded.all() else self.lowest(x, ~self.grid.gridded)
             moments = None if found is None else system.at(found, derivatives=self.scored)
             parts = None if moments is None else UpdatedWeight(system, system.tuned(moments)).decompose(moments)
         except TiltcoreError:

@@ -21,7 +21,7 @@ from tiltcore.model.syntax import Column, Expression
 from tiltcore.numerics.projection import MAX_MOMENTS
 from tiltcore.numerics.rank import triangular_factor
 
-_TERM_NAMES = {"polynomial": "power", "cosine": "cos", "spline": "spline"}
+_TERM_NAMES = {"polynomial": "power", "cosine": "cos", "spline": "spline", "cells": "cell"}
 
 
 @dataclass(frozen=True, init=False)
@@ -34,11 +34,13 @@ class Dictionary:
         Columns or expressions.
     kind
         "polynomial" for z, z², ...; "cosine" for cos(πz), cos(2πz), ...; "spline" for z and then
-        max(z - knot, 0), with knots at evenly spaced quantiles.
+        max(z - knot, 0), with knots at evenly spaced quantiles; "cells" for indicators of the intervals between
+        such quantiles. All but cosines are never negative, so they keep the sign of an inequality.
     order
         The number of terms in each variable. The constant is not among them.
     interactions
-        Add products of terms in different variables, whose orders sum to at most `order`, or to two.
+        Add products of terms in different variables, whose orders sum to at most `order`, or to two. Cells
+        are instead replaced by all their intersections.
     """
 
     variables: tuple[str, ...]
@@ -49,7 +51,7 @@ class Dictionary:
     def __init__(
         self,
         variables: str | Sequence[str],
-        kind: Literal["polynomial", "cosine", "spline"] = "polynomial",
+        kind: Literal["polynomial", "cosine", "spline", "cells"] = "polynomial",
         order: int = 2,
         *,
         interactions: bool = False,
@@ -64,10 +66,15 @@ class Dictionary:
         size = count * self.order
         if interactions and size <= MAX_MOMENTS:
             size = math.comb(count + self.order, count) - 1 if self.order > 1 else math.comb(count + 1, 2)
+            size = self.order**count if self.kind == "cells" else size
         check.whole_number("The number of terms", size, 1, MAX_MOMENTS)
 
     def _products(self) -> Iterator[list[tuple[int, int]]]:
         """Each term as its (variable, order) factors, by total order, and within that the pure terms first."""
+        if self.kind == "cells" and self.interactions:
+            cells = itertools.product(range(1, self.order + 1), repeat=len(self.variables))
+            yield from (list(enumerate(cell)) for cell in cells)
+            return
         for total in range(1, max(self.order, 2) + 1):
             if total <= self.order:
                 yield from ([(variable, total)] for variable in range(len(self.variables)))
@@ -76,15 +83,22 @@ class Dictionary:
                 if mixture[0] != mixture[-1]:
                     yield [(variable, mixture.count(variable)) for variable in sorted(set(mixture))]
 
-    def _terms(self, values: Floats) -> Iterator[tuple[str, Floats]]:
+    def _terms(self, values: Floats, spanning: bool) -> Iterator[tuple[str, Floats]]:
+        """With `spanning`, only the span matters, so a cell that the constant and the others imply is left out."""
         spans = np.ptp(values, axis=1, keepdims=True)
         scaled = (values - values.min(axis=1, keepdims=True)) / np.where(spans > 0, spans, 1.0)
         products = list(self._products())
         terms = np.array([np.prod([self._term(scaled[k], order) for k, order in term], axis=0) for term in products])
         # The square of a dummy, or a knot on a mass point, adds nothing, and the user cannot remove it alone.
-        novelty = np.abs(triangular_factor(np.vstack([np.ones(values.shape[1]), terms]).T).diagonal()[1:])
+        stacked = np.vstack([np.ones(values.shape[1]), terms])
+        novelty, gram, rank = np.abs(triangular_factor(stacked.T).diagonal()[1:]), stacked @ stacked.T, 1
         for k, (factors, term) in enumerate(zip(products, terms, strict=True)):
-            if k < len(values) or k >= len(novelty) or novelty[k] > 1e-11 * np.linalg.norm(term):
+            if self.kind == "cells":
+                kept = term.any() and (not spanning or np.linalg.matrix_rank(gram[: k + 2, : k + 2]) > rank)
+                rank += bool(kept)
+            else:
+                kept = k < len(values) or k >= len(novelty) or novelty[k] > 1e-11 * np.linalg.norm(term)
+            if kept:
                 yield " * ".join(f"{_TERM_NAMES[self.kind]}{order}({self.variables[j]})" for j, order in factors), term
 
     def _term(self, z: Floats, order: int) -> Floats:
@@ -92,6 +106,11 @@ class Dictionary:
             return z**order
         if self.kind == "cosine":
             return np.cos(np.pi * order * z)
+        if self.kind == "cells":
+            edges = np.quantile(z, np.arange(1, self.order) / self.order)
+            # A dummy that is mostly one would otherwise fall in a single cell.
+            edges = np.minimum(edges, np.max(z[z < 1], initial=0))
+            return (np.searchsorted(edges, z) == order - 1).astype(float)
         return np.maximum(z - np.quantile(z, (order - 1) / self.order), 0.0)
 
 
@@ -110,13 +129,17 @@ class InstrumentSet:
         self.expressions = data_expressions("instrument", (t for item in self._items for t in _texts(item)), model)
         self.columns: tuple[Column, ...] = syntax.columns_in(self.expressions.values())
 
-    def evaluate(self, sample: Sample) -> tuple[list[str], Floats]:
+    def evaluate(self, sample: Sample, spanning: bool = True) -> tuple[list[str], Floats]:
         """The labels, and the values as (instruments, rows)."""
         values = dict(zip(self.expressions, sample.evaluate_finite("instrument", self.expressions), strict=True))
         terms = [("const", np.ones(len(sample)))] if self._constant else []
         for item in self._items:
             stated = [(text, values[text]) for text in _texts(item)]
-            terms += item._terms(np.array([row for _, row in stated])) if isinstance(item, Dictionary) else stated
+            terms += (
+                item._terms(np.array([row for _, row in stated]), spanning and self._constant)
+                if isinstance(item, Dictionary)
+                else stated
+            )
         return [label for label, _ in terms], np.array([row for _, row in terms])
 
 

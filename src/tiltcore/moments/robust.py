@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -10,14 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tiltcore import _checks as check
-from tiltcore._errors import InputError, SamplingWarning, TiltcoreWarning
+from tiltcore._errors import SamplingWarning, TiltcoreWarning
 from tiltcore._types import Floats
-from tiltcore.model.model import Model, Parameters, require_differentiable
+from tiltcore.model.model import Model, require_differentiable
 from tiltcore.model.sample import Missing
 from tiltcore.moments.grid_statistics import GridStatistics
 from tiltcore.moments.instruments import Instruments
 from tiltcore.moments.system import MomentSystem
 from tiltcore.numerics.covariance import CovarianceChoice
+from tiltcore.numerics.grids import Grid
 from tiltcore.reporting.fit import announce
 from tiltcore.reporting.grid_set import GridSet
 from tiltcore.reporting.hypotheses import ChiSquareTest
@@ -25,7 +25,6 @@ from tiltcore.runtime.executors import Executor, run_batches
 from tiltcore.runtime.progress import progress
 from tiltcore.runtime.threads import serial_blas
 
-MAX_GRID_POINTS = 10**7
 _TESTS = {"ar": "Anderson-Rubin", "k": "Kleibergen"}
 
 
@@ -62,20 +61,19 @@ def robust_set(
     """
     scored, alpha = check.one_of("test", test, _TESTS) == "k", check.significance(alpha)
     system = MomentSystem(model, data, instruments, constant, cov, center, missing)
-    axes = _read_grid(grid, system.parameters)
-    gridded = np.array([name in grid for name in system.parameters.free_names])
+    points = Grid.read(grid, system.parameters)
     profiled = [name for name in system.parameters.free_names if name not in grid]
     if scored or profiled:
         require_differentiable(model)
         system.require_order()
-    task, statistics = GridStatistics(system, axes, gridded, scored), np.empty(math.prod(map(len, axes)))
+    task, statistics = GridStatistics(system, points, scored), np.empty(points.size)
     with progress(len(statistics), "grid") as advance:
         smallest = 1 + 10**7 // (system.n * system.q) if task.compiled else 1
         for batch, values in run_batches(task, np.arange(len(statistics)), executor, smallest):
             statistics[batch] = values
             advance(len(batch))
     if np.isnan(statistics).all() or system.long_run.terms(system.n) <= system.q:
-        raise system.singular_error(system.at_start(task.points(np.array([len(statistics) // 2]))[0], scored))
+        raise system.singular_error(system.at_start(points.points(np.array([len(statistics) // 2]))[0], scored))
 
     df = (system.k if scored else system.q) - len(profiled)
     critical = ChiSquareTest("", "", 0.0, df).critical_value(alpha)
@@ -83,9 +81,9 @@ def robust_set(
     found = GridSet(
         _title=f"{_TESTS[test]} confidence set",
         _names=tuple(name for name in system.parameters.free_names if name in grid),
-        _axes=axes,
-        _bounds=np.array([system.parameters.lower, system.parameters.upper])[:, gridded],
-        _statistics=statistics.reshape([len(axis) for axis in axes]),
+        _axes=points.axes,
+        _bounds=np.array([system.parameters.lower, system.parameters.upper])[:, points.gridded],
+        _statistics=statistics.reshape(points.shape),
         _facts=(
             *system.describe(),
             ("Covariance", covariance),
@@ -103,27 +101,11 @@ def _describe_hac(system: MomentSystem) -> str:
     return f"{system.long_run.hac}, at each point, {'centred' if system.long_run.center else 'uncentred'}"
 
 
-def _read_grid(grid: Mapping[str, ArrayLike], parameters: Parameters) -> tuple[Floats, ...]:
-    if not isinstance(grid, Mapping) or not grid:
-        raise InputError('grid must map parameters to values, as in {"alpha": np.linspace(0, 5, 101)}.')
-    for name in grid:
-        check.one_of("free parameter in grid:", name, parameters.free_names)
-    axes = []
-    for name, lower, upper in zip(parameters.free_names, parameters.lower, parameters.upper, strict=True):
-        if name in grid:
-            axis = np.unique(check.real_array(f"grid[{name!r}]", grid[name]))
-            if not len(axis) or not np.isfinite(axis).all() or axis[0] < lower or axis[-1] > upper:
-                raise InputError(f"grid[{name!r}] must hold finite values within the bounds of the parameter.")
-            axes.append(axis)
-    check.whole_number("The number of grid points", math.prod(map(len, axes)), 1, MAX_GRID_POINTS)
-    return tuple(axes)
-
-
 def _missed_by_grid(task: GridStatistics, statistics: Floats, critical: float) -> list[TiltcoreWarning]:
     """An empty set may only have slipped between the points, or lie beyond them. Look, from the best one."""
     if np.nanmin(statistics) <= critical or len(statistics) == 1:
         return []
-    x = task.lowest(task.points(np.array([np.nanargmin(statistics)]))[0], np.ones(task.system.k, dtype=bool))
+    x = task.lowest(task.grid.points(np.array([np.nanargmin(statistics)]))[0], np.ones(task.system.k, dtype=bool))
     if x is None or not task.at(x) <= critical:
         return []
     point = task.system.parameters.describe(x)

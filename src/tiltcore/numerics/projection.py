@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,6 +19,7 @@ from tiltcore._types import Bools, Floats
 from tiltcore.numerics.rank import dependent_columns
 from tiltcore.runtime.threads import thread_count
 
+Divergence: TypeAlias = Literal["kl", "el", "euclidean", "chi_square"] | float
 MAX_MOMENTS = 1000
 _STATUS_NAMES = np.array([status.name.lower() for status in Status])
 _WEIGHTS_AT_ONCE = 1 << 20
@@ -29,14 +30,15 @@ class _Problem:
     moments: Floats
     log_prior: Floats | None
     nonnegative: Bools
-    divergence: str
+    divergence: str | float
     ridge: float
     threads: int | None
 
     def batch(self) -> Batch:
         threads = thread_count(self.threads, self.moments.size)
         signs = self.nonnegative.view(np.uint8)
-        return Batch(self.moments, self.log_prior, signs, DIVERGENCES[self.divergence], self.ridge, threads)
+        kind, power = (self.divergence, 0.0) if isinstance(self.divergence, str) else ("power", self.divergence)
+        return Batch(self.moments, self.log_prior, signs, DIVERGENCES[kind], power, self.ridge, threads)
 
     def prior_of(self, states: slice) -> Floats:
         """Log prior weights that broadcast against those states."""
@@ -130,7 +132,7 @@ def project(
     *,
     log_weights: ArrayLike | None = None,
     inequalities: ArrayLike | None = None,
-    divergence: Literal["kl", "el", "euclidean"] = "kl",
+    divergence: Divergence = "kl",
     ridge: float = 0.0,
     on_failure: Literal["raise", "flag"] = "raise",
     threads: int | None = None,
@@ -149,7 +151,9 @@ def project(
         Their multipliers are never negative.
     divergence
         With v = μ'm, weights are proportional to the prior times exp(v) for "kl", 1 / (1 - v) for
-        "el" (empirical likelihood), and 1 + v for "euclidean" (chi-square; weights may be negative).
+        "el" (empirical likelihood), and 1 + v for "euclidean", whose weights may be negative.
+        "chi_square" is that without negative weights. A number g from -2 to 2 is a Cressie-Read index,
+        with max(1 + g v, 0) ** (1 / g): -1 is "el", 0 is "kl" and 1 is "chi_square".
     ridge
         Adds ``ridge * |μ|²`` to the objective. A solution then always exists, and the means miss zero.
     on_failure
@@ -174,7 +178,7 @@ def project(
         stack,
         None if log_weights is None else _log_prior(log_weights, states, draws),
         check.selection("inequalities", inequalities, q),
-        check.one_of("divergence", divergence, DIVERGENCES),
+        _read_divergence(divergence),
         check.finite_number("ridge", ridge, least=0),
         threads,
     )
@@ -203,6 +207,16 @@ def project_rows(moments: Floats, divergence: str) -> tuple[Floats, float, Float
     weights = np.empty((1, draws))
     batch.weigh(0, multipliers, weights, minimum)
     return multipliers[0], float(minimum[0]), weights[0]
+
+
+def _read_divergence(divergence: object) -> str | float:
+    if isinstance(divergence, str):
+        name = check.one_of("divergence", divergence, ("kl", "el", "euclidean", "chi_square"))
+        return 1.0 if name == "chi_square" else name
+    if abs(power := check.finite_number("divergence", divergence)) > 2:
+        raise InputError(f"A Cressie-Read index must be from -2 to 2, not {divergence!r}.")
+    # Nearer than this, the general formula loses more digits than the limit is away.
+    return "kl" if abs(power) < 1e-5 else "el" if abs(power + 1) < 1e-5 else power
 
 
 def _log_prior(log_weights: ArrayLike, states: int, draws: int) -> Floats:

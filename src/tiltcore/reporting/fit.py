@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import pandas as pd
+
 from tiltcore import _checks as check
 from tiltcore._errors import BoundaryWarning, ConvergenceWarning, InputError, TiltcoreWarning, warn
 from tiltcore.model.model import Parameters
@@ -38,6 +40,11 @@ class Fit(Inference):
         if self._influence is None or other._influence is None:
             raise InputError("The Hausman test needs two fits from tilt, gmm or gel that still hold their data.")
         return hausman_test(self._influence, other._influence, params)
+
+    def _error_shares(self) -> pd.DataFrame | None:
+        """Each row's share of the error in each free estimate, if that is known."""
+        own = self._influence
+        return None if own is None else pd.DataFrame(own.shares.T, own.sample.index, list(own.names))
 
     def _content(self) -> dict[str, Any]:
         common = {"nobs": self.nobs, "converged": self.converged, "at_bound": self.at_bound, "figures": self._figures}

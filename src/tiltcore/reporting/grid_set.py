@@ -21,12 +21,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Without their underscores, these are the keys in a file.
-_STORED = ("_title", "_names", "_axes", "_bounds", "_statistics", "_facts", "alpha", "df", "critical_value", "warnings")
+_STORED = (
+    *("_title", "_names", "_axes", "_bounds", "_statistics", "_pvalues", "_facts"),
+    *("alpha", "df", "critical_value", "warnings"),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GridSet(Saveable):
-    """The points whose statistic is at most `critical_value`."""
+    """The points that a test accepts. `df` and `critical_value` are None unless it is the same chi-square at each."""
 
     _file_kind: ClassVar[str] = "confidence set"
     _title: str
@@ -36,8 +39,9 @@ class GridSet(Saveable):
     _statistics: Floats  # an axis for each parameter; NaN where undefined
     _facts: tuple[tuple[str, str], ...]
     alpha: float
-    df: int
-    critical_value: float
+    _pvalues: Floats | None = None  # where each point has its own critical value
+    df: int | None = None
+    critical_value: float | None = None
     warnings: tuple[str, ...] = ()
 
     @property
@@ -46,7 +50,8 @@ class GridSet(Saveable):
         from scipy.special import chdtrc
 
         values = self._statistics.ravel()
-        columns = {"statistic": values, "pvalue": chdtrc(self.df, values), "accepted": self._accepted.ravel()}
+        pvalues = chdtrc(self.df or 0, values) if self._pvalues is None else self._pvalues.ravel()
+        columns = {"statistic": values, "pvalue": pvalues, "accepted": self._accepted.ravel()}
         return pd.DataFrame(columns, index=pd.MultiIndex.from_product([*map(pd.Index, self._axes)], names=self._names))
 
     @property
@@ -70,7 +75,7 @@ class GridSet(Saveable):
         """
         k = self._names.index(check.one_of("parameter", name, self._names))
         values = self._axes[k].tolist()
-        (starts, stops), (first, last) = _runs(self._profile([k]) <= self.critical_value), self._open_edges(k)
+        (starts, stops), (first, last) = _runs(self._profile([k]) <= self._limit), self._open_edges(k)
         cut_off = np.moveaxis(self._cut_off(but=k), k, 0).reshape(len(values), -1)
         others = [len(values) > 1 and bool(row.any()) for row in cut_off]
         intervals = [[values[a], values[b - 1]] for a, b in zip(starts, stops, strict=True)]
@@ -88,9 +93,10 @@ class GridSet(Saveable):
             "unbounded: it reaches the edge of the grid": self.unbounded,
             f"disjoint: it has {self._pieces()} pieces": self.disjoint,
         }
+        rule = f", chi2({self.df}) at most {self.critical_value:.4f}" if self.df else ""
         facts = (
             *self._facts,
-            ("Level", f"{100 * (1 - self.alpha):g}%, chi2({self.df}) at most {self.critical_value:.4f}"),
+            ("Level", f"{100 * (1 - self.alpha):g}%{rule}"),
             ("Grid", f"{self._accepted.sum():,} of {self._accepted.size:,} points accepted"),
             ("Set", "; ".join(text for text, holds in shape.items() if holds) or "bounded and connected"),
         )
@@ -110,12 +116,13 @@ class GridSet(Saveable):
         chosen = [self._names.index(check.one_of("parameter", name, varying)) for name in names]
         figure, profile, grids = new_figure(5.5, 4.0), self._profile(chosen), [self._axes[k] for k in chosen]
         axes = figure.add_subplot(title=f"{self._title}, {100 * (1 - self.alpha):g}%{': empty' if self.empty else ''}")
-        inside = profile <= self.critical_value
+        inside, limit = profile <= self._limit, abs(self._limit)
         if len(chosen) == 1:
-            axes.plot(grids[0], profile, color="C0")
-            axes.axhline(self.critical_value, color="0.45", linestyle="--", linewidth=1)
-            axes.fill_between(grids[0], 0, self.critical_value, where=inside.tolist(), color="C0", alpha=0.25, lw=0)
-            axes.set(ylabel="statistic", ylim=(0, max(4 * self.critical_value, 2 * profile.min())))
+            axes.plot(grids[0], np.abs(profile), color="C0")
+            axes.axhline(limit, color="0.45", linestyle="--", linewidth=1)
+            axes.fill_between(grids[0], 0, limit, where=inside.tolist(), color="C0", alpha=0.25, lw=0)
+            top = max(4 * limit, 2 * profile.min()) if self.df else 1.05
+            axes.set(ylabel="statistic" if self.df else "p-value", ylim=(0, top))
         else:
             axes.pcolormesh(
                 *grids, np.ma.masked_equal(inside.T * 0.6, 0), cmap="Blues", vmin=0, vmax=1, shading="nearest"
@@ -129,7 +136,16 @@ class GridSet(Saveable):
 
     @property
     def _accepted(self) -> Bools:
-        return self._statistics <= self.critical_value
+        return self._evidence <= self._limit
+
+    @property
+    def _evidence(self) -> Floats:
+        """Against each point."""
+        return self._statistics if self._pvalues is None else -self._pvalues
+
+    @property
+    def _limit(self) -> float:
+        return -self.alpha - 1e-12 if self.critical_value is None else self.critical_value
 
     def _open_edges(self, k: int) -> tuple[bool, bool]:
         """Whether a parameter could go below, and above, its grid."""
@@ -145,8 +161,8 @@ class GridSet(Saveable):
         return edge & self._accepted
 
     def _profile(self, kept: list[int]) -> Floats:
-        """The least statistic over the other parameters."""
-        moved = np.moveaxis(np.nan_to_num(self._statistics, nan=np.inf), kept, range(len(kept)))
+        """The least evidence over the other parameters."""
+        moved = np.moveaxis(np.nan_to_num(self._evidence, nan=np.inf), kept, range(len(kept)))
         return np.asarray(moved.reshape(*moved.shape[: len(kept)], -1).min(axis=-1))
 
     def _pieces(self) -> int:

@@ -78,6 +78,18 @@ class Plan:
             rows = ((starts + lengths - np.cumsum(lengths))[run] + np.arange(len(run))) % self.n
             yield rows if self.order is None else self.order[rows], run
 
+    def counts(self, seed: int, reps: int) -> Floats:
+        """How often each replicate takes each row, (reps, rows). Not for clusters."""
+        resampler, runs, n = self.resampler(), np.empty((2, self.n), dtype=np.intp), self.n
+        counts = np.empty((reps, n))
+        for row, words in zip(counts, seed_words(seed, np.arange(reps)), strict=True):
+            starts, lengths = runs[:, : resampler.runs(words, runs)]
+            depth = np.cumsum(
+                np.bincount(starts, minlength=2 * n + 1) - np.bincount(starts + lengths, minlength=2 * n + 1)
+            )
+            np.add(depth[:n], depth[n:-1], out=row)
+        return counts
+
     def expected_weights(self) -> Floats:
         """Each row's expected share of a resample. Moving blocks seldom reach the ends."""
         if self.scheme != "moving" or self.block is None:

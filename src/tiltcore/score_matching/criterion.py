@@ -72,6 +72,14 @@ class Criterion:
         paths = self.design.run(self.parameters.complete(x), fleeting=True)
         return None if self._broken(paths) else paths
 
+    def surprises(self, x: Floats) -> Floats:
+        """In a conditional model, each row's statistics less their simulated mean, (statistics, rows)."""
+        paths = self.design.run(self.parameters.complete(x))
+        steps, observed = self.statistic.by_step(paths), self.statistic.observed
+        if paths.weights is None:
+            return observed - self.design.average(steps)
+        return np.asarray(observed - (steps * paths.weights).sum(axis=2) / paths.weights.sum(axis=1))
+
     def after_longer_burn_in(self, x: Floats) -> Criterion | None:
         """The criterion on paths that start earlier, if that changes it at x."""
         if (earlier := self.design.earlier()) is None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from tiltcore.runtime.streams import stream
 
 MAX_SIMULATED = 2 * 10**8
 _BURN_IN, _PATHS, _GROUPS = 100, 128, 16
+
+# Values before the first period: one for all paths, or one for each.
+Presample: TypeAlias = Mapping[Column, float | Floats]
 
 
 class Engine:
@@ -36,7 +40,11 @@ class Engine:
         """The lags that it needs of those of its variables."""
         return ()
 
-    def run(self, values: Floats, shocks: Paths, before: dict[Column, float], wanted: Collection[str] | None) -> Paths:
+    def latent(self, given: Collection[Column]) -> tuple[Column, ...]:
+        """The lags that it needs, and that neither `given` nor the user supplies."""
+        return ()
+
+    def run(self, values: Floats, shocks: Paths, before: Presample, wanted: Collection[str] | None) -> Paths:
         """The same paths with the `wanted` series, or all, in place of the shocks. `before` holds presample values."""
         raise NotImplementedError
 
@@ -70,8 +78,11 @@ class Design:
         self._before = {c: float(x[0]) for c, x in sample.columns.items() if c.shift < 0} if sample else {}
         if sample and self._history and np.ptp(sample.periods) >= len(sample):
             raise InputError("A simulation with lags cannot run across a gap in the data. Fill it, or use one stretch.")
-        if burn_in is not None and (sample or rule):
-            raise InputError("burn_in applies only to simulated paths that are not conditional on the data.")
+        self._latent = engine.latent(self._before) if sample else ()
+        if burn_in is not None and (sample or rule) and not self._latent:
+            raise InputError("burn_in has no effect here: the data or the nodes fix where the paths start.")
+        burn_in = _BURN_IN if burn_in is None else check.whole_number("burn_in", burn_in, 0)
+        self._prelude: Paths | None = None
         self.rule = rule
         self._weights: Floats | None = None
         if rule is not None:
@@ -79,12 +90,12 @@ class Design:
                 raise InputError("With integration, the nodes are the paths, so paths and antithetic have no effect.")
             self._shocks = self._nodes(rule, lags)
             return
-        count = paths and check.whole_number("paths", paths, 1)
+        count = None if paths is None else check.whole_number("paths", paths, 1)
         if sample:
             count, start, kept, steps = count or max(2, -(-length // len(sample))), 0, 0, len(sample)
         else:
             count, start = count or min(_PATHS, max(4, length // 400)), lags
-            kept = lags + (_BURN_IN if burn_in is None else check.whole_number("burn_in", burn_in, 0))
+            kept = lags + burn_in
             steps = kept - (-length // count)
         if antithetic and count % 2:
             if paths:
@@ -93,6 +104,8 @@ class Design:
         self._shocks = self._frame(start, kept, steps, count)
         for k, name in enumerate(engine.shocks):
             self._shocks.series[name] = self._drawn(self._history + steps, count, k)
+        if self._latent and burn_in:
+            self._prelude = self._prelude_of(burn_in)
 
     @property
     def count(self) -> int:
@@ -103,7 +116,11 @@ class Design:
         return (self._shocks.steps - self._shocks.kept) * self.count
 
     def run(self, values: Floats, wanted: Collection[str] | None = None, fleeting: bool = False) -> Paths:
-        return self.engine.run(values, self._shocks._replace(fleeting=fleeting), self._before, wanted or self.wanted)
+        before: Presample = self._before
+        if self._prelude is not None:
+            ends = self.engine.run(values, self._prelude, before, {column.name for column in self._latent}).series
+            before = {**before, **{column: ends[column.name][column.shift] for column in self._latent}}
+        return self.engine.run(values, self._shocks._replace(fleeting=fleeting), before, wanted or self.wanted)
 
     def average(self, by_path: Floats) -> Floats:
         return np.asarray(by_path.mean(axis=-1) if self._weights is None else by_path @ self._weights)
@@ -121,6 +138,10 @@ class Design:
 
     def earlier(self) -> Design | None:
         """The same paths after a longer burn-in, if they have one."""
+        if self._prelude is not None:
+            longer = copy.copy(self)
+            longer._prelude = self._prelude_of(max(3 * self._prelude.steps, _BURN_IN))
+            return longer
         if self.sample or self.rule:
             return None
         other, own, extra = copy.copy(self), self._shocks, max(2 * self._shocks.kept, _BURN_IN)
@@ -133,8 +154,22 @@ class Design:
         shocks, given = self._shocks, "conditional on the data" if self.sample else "stationary"
         if self.rule is not None:
             return f"{self.rule}, {given}"
-        kind, burn = "antithetic path" if self.antithetic else "path", f" after {shocks.kept - shocks.start:,}"
-        return f"{check.counted(self.count, kind)} of {shocks.steps - shocks.kept:,}{burn * (not self.sample)}, {given}"
+        burn = self._prelude.steps if self._prelude else shocks.kept - shocks.start
+        paths = check.counted(self.count, "antithetic path" if self.antithetic else "path")
+        return f"{paths} of {shocks.steps - shocks.kept:,}{f' after {burn:,}' * bool(burn or not self.sample)}, {given}"
+
+    def _prelude_of(self, steps: int) -> Paths:
+        """The periods before the data, in which latent variables settle. Covariates stay at their first row."""
+        own = self._shocks
+        check.whole_number("The number of simulated values", steps * own.width * len(own.series), 0, MAX_SIMULATED)
+        width = own.width
+        known = {column: padded(array[[0] * steps, :width], width) for column, array in own.known.items()}
+        series = {}
+        for k, (name, array) in enumerate(own.series.items()):
+            # Drawn backwards in time, so that a longer prelude ends as a shorter one does.
+            rows = np.vstack([self._drawn(steps, width, k, 0)[::-1], array[: own.history]])
+            series[name] = padded(rows[:, :width], width)
+        return own._replace(series=series, known=known, steps=steps)
 
     def _frame(self, start: int, kept: int, steps: int, count: int) -> Paths:
         arrays = len(self.engine.shocks) + len(self._known) + len(self.wanted or self.engine.variables or ())

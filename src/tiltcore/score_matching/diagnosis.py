@@ -44,7 +44,12 @@ class Linearized:
             yield IdentificationWarning(
                 f"The criterion is flat in {check.quoted(flat)}, or in some combination of them: any slope there is "
                 f"within the simulation's noise. The {noun}s do not identify these, and their estimates and standard "
-                f"errors mean nothing. Use {noun}s that respond more, or more smoothly; raise length; or fix some."
+                f"errors mean nothing. Use {noun}s that respond more, or more smoothly; raise length; or fix some. "
+                + (
+                    "The fit is also very poor, so try other start values first."
+                    if self.residuals @ self.residuals > 30 * len(self.residuals)
+                    else "A simulator that jumps in its parameters needs step=1."
+                )
             )
         elif doubt := criterion.differences.doubt(self._roughness, criterion.parameters.free_names):
             yield ConvergenceWarning(doubt)
@@ -53,6 +58,19 @@ class Linearized:
                 f"A longer burn-in changes the simulated {noun}s, so the paths have not forgotten their start. "
                 "Raise burn_in or give initial values; or the model may not be stationary at the estimate."
             )
+        if self._starts_elsewhere():
+            yield SamplingWarning(
+                f"The simulated {noun}s of the first row are far from the data's, which biases the estimates. Start "
+                'the function from the values before that row, which it finds under names such as "y(-1)".'
+            )
+
+    def _starts_elsewhere(self) -> bool:
+        """Whether the first row alone moves the match by half a standard error, and far more than any late row."""
+        criterion, sample = self._criterion, self._criterion.design.sample
+        if criterion.design.engine.variables is not None or not sample or not any(c.shift for c in sample.columns):
+            return False
+        sizes = np.linalg.norm(criterion.root @ criterion.surprises(self._x), axis=0) / len(sample)
+        return bool(sizes[0] > max(0.5, 1.5 * sizes[len(sizes) // 2 :].max()))
 
     def _flat(self) -> list[str]:
         flat = list(self._directions[self._sizes < 1e-7])

@@ -19,7 +19,7 @@ from tiltcore.model.compiler import compile_program
 from tiltcore.model.parser import MAX_SIZE, Equation, parse_equations
 from tiltcore.model.paths import Paths
 from tiltcore.model.syntax import Call, Column, Expression, Input, Leaf, Number, Parameter
-from tiltcore.score_matching.design import Engine
+from tiltcore.score_matching.design import Engine, Presample
 
 
 class EquationEngine(Engine):
@@ -65,16 +65,20 @@ class EquationEngine(Engine):
         longest = {column.name: -column.shift for column in sorted(self._lags, reverse=True) if column.name in names}
         return tuple(Column(name, -lag) for name, most in longest.items() for lag in range(most + 1))
 
-    def run(self, values: Floats, shocks: Paths, before: dict[Column, float], wanted: Collection[str] | None) -> Paths:
+    def latent(self, given: Collection[Column]) -> tuple[Column, ...]:
+        lags = self.lags_in([name for name in self.variables if name not in self._initial])
+        return tuple(column for column in lags if column.shift and column not in given)
+
+    def run(self, values: Floats, shocks: Paths, before: Presample, wanted: Collection[str] | None) -> Paths:
         history, names = shocks.history, [name for name in self.variables if wanted is None or name in wanted]
         series = shocks.blank_series(names)
         for name, array in series.items():
-            array[:history] = self._presample(name, history, before)[:, None]
+            self._begin(array[:history], name, before)
         lagged = dict.fromkeys(column.name for column in self._lags)
         states = {name: series[name] for name in lagged if name in series and name not in self._logged}
         rings = {name: shocks.blank(history + 1) for name in lagged if name not in states}
         for name, ring in rings.items():
-            ring[:history] = self._presample(name, history, before)[:, None]
+            self._begin(ring[:history], name, before)
             if name in self._logged:
                 with np.errstate(all="ignore"):
                     np.log(ring[:history], out=ring[:history])
@@ -89,11 +93,11 @@ class EquationEngine(Engine):
     def _level(self, name: str, state: Expression) -> Expression:
         return Call("exp", (state,)) if name in self._logged else state
 
-    def _presample(self, name: str, history: int, before: dict[Column, float]) -> Floats:
-        default = self._initial.get(name, float(name in self._logged))
-        if not before:
-            return np.full(history, default)
-        return np.array([before.get(Column(name, lag), default) for lag in range(-history, 0)])
+    def _begin(self, rows: Floats, name: str, before: Presample) -> None:
+        rows[:] = self._initial.get(name, float(name in self._logged))
+        for column, value in before.items():
+            if column.name == name and -column.shift <= len(rows):
+                rows[column.shift] = value
 
 
 @functools.lru_cache(maxsize=32)
@@ -125,10 +129,11 @@ class FunctionEngine(Engine):
         self._function, self._parameters, self.shocks = function, parameters, shocks
         self.description, self.exog = getattr(function, "__name__", "function"), tuple(map(Column, exog))
 
-    def run(self, values: Floats, shocks: Paths, before: dict[Column, float], wanted: Collection[str] | None) -> Paths:
+    def run(self, values: Floats, shocks: Paths, before: Presample, wanted: Collection[str] | None) -> Paths:
         history, shape = shocks.history, (shocks.steps, shocks.width)
         inputs = {name: array[history:, : shocks.width] for name, array in shocks.series.items()}
         inputs |= {column.name: shocks.known[column][:, : shocks.width] for column in self.exog}
+        inputs |= {str(column): np.full(shocks.width, value) for column, value in before.items()}
         for view in inputs.values():
             view.flags.writeable = False
         with np.errstate(all="ignore"):

@@ -20,7 +20,7 @@ from tiltcore.numerics.minima import Starts
 from tiltcore.runtime.executors import Executor
 from tiltcore.runtime.threads import serial_blas
 from tiltcore.score_matching.fit import SimulatedFit
-from tiltcore.score_matching.matching import Matching, Options
+from tiltcore.score_matching.matching import LENGTH, Matching, Options
 from tiltcore.score_matching.simulator import Simulator, as_simulator
 from tiltcore.score_matching.statistics import Means, Scores
 
@@ -33,14 +33,14 @@ def emm(
     data: Any,
     *,
     score: Density | DensityFit,
-    length: int = 100_000,
+    length: int = LENGTH,
     paths: int | None = None,
     burn_in: int | None = None,
     antithetic: bool = False,
     conditional: bool | None = None,
     integration: IntegrationRule | None = None,
     cov: CovarianceChoice = None,
-    recenter: bool = False,
+    recenter: bool | None = None,
     step: float | None = None,
     starts: Starts = None,
     missing: Missing = "raise",
@@ -54,13 +54,13 @@ def emm(
     simulator, data
         A `Simulator` or a `DSGE` model, and a table with the variables of it that are observed.
     score
-        The score generator: any density, such as `GARCH` or `SNP`, or a fit of one.
+        The score generator: any density, such as `GARCH` or `SNP`, or a fit of one, which is fitted anew.
     length
         How many periods are simulated, over all paths. Their shocks are the same at all parameter values.
     paths, burn_in
         How many paths share that length, by default up to 128, and how many periods each first runs for nothing.
         By default that is 100, raised until it no longer matters. A conditional model has as many paths as reach the
-        length, and no burn-in.
+        length, and a burn-in only for its latent variables.
     antithetic
         Pair each path with one that has the opposite shocks.
     conditional
@@ -71,8 +71,8 @@ def emm(
     cov
         None for the outer product of the scores, which suits a generator that fits well; else `HAC` or `Cluster`.
     recenter
-        For a conditional model whose generator fits poorly: take each row's simulated mean off its scores before
-        their covariance is formed, and estimate again.
+        Take each row's simulated mean off its scores before their covariance is formed, and estimate again. A
+        conditional model does so by default, or else variation in its covariates could count as noise.
     step
         Numerical derivatives move the scores by about this many standard errors; by default 0.01. A simulator that
         jumps in its parameters needs about 1.

@@ -37,20 +37,21 @@ from tiltcore.score_matching.statistics import Scores, Statistic
 
 # Each triples the burn-in.
 _MAX_EXTENSIONS = 4
+LENGTH = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """The keywords that `emm` documents."""
 
-    length: int = 100_000
+    length: int = LENGTH
     paths: int | None = None
     burn_in: int | None = None
     antithetic: bool = False
     conditional: bool | None = None
     integration: IntegrationRule | None = None
     cov: CovarianceChoice = None
-    recenter: bool = False
+    recenter: bool | None = None
     step: float | None = None
     starts: Starts = None
     missing: str = "raise"
@@ -74,6 +75,8 @@ class Matching:
                 f"The simulator has no {check.quoted(given)}. {check.suggestion(outside[0], engine.variables or ())}"
             )
         for name in given:
+            if name in self.parameters.names:
+                raise InputError(f"What is matched must be observable, so it cannot use the parameter {name!r}.")
             if name not in self.frame.names:
                 known = [*self.frame.names, *self.parameters.names, *engine.shocks, *(engine.variables or ())]
                 raise InputError(
@@ -82,7 +85,10 @@ class Matching:
         conditional = bool(given) if options.conditional is None else check.flag("conditional", options.conditional)
         if given and not conditional:
             raise InputError(f"The simulator does not produce {check.quoted(given)}, so it is conditional on the data.")
-        if check.flag("recenter", options.recenter) and not conditional:
+        self.recenter = conditional if options.recenter is None else check.flag("recenter", options.recenter)
+        if options.length != LENGTH and (options.integration is not None or (conditional and options.paths)):
+            raise InputError("length has no effect with integration, or with paths that run over the data.")
+        if self.recenter and not conditional:
             raise InputError("recenter applies only to a model that is conditional on the data.")
         wanted = [*columns, *engine.exog, *engine.lags_in({column.name for column in columns} if conditional else ())]
         in_time = needs_calendar(options.cov) or engine.history > 0 or not conditional
@@ -117,15 +123,8 @@ class Matching:
                 break
             criterion, self.design = longer, longer.design
             best, ends = self._search(criterion, [best.x, *points[1:]])
-        if options.recenter:
-            paths = self.design.run(parameters.complete(best.x))
-            steps = statistic.by_step(paths)
-            means = (
-                self.design.average(steps)
-                if paths.weights is None
-                else (steps * paths.weights).sum(axis=2) / paths.weights.sum(axis=1)
-            )
-            root, long_run = self._weight(statistic, statistic.observed - means, center=False)
+        if self.recenter:
+            root, long_run = self._weight(statistic, criterion.surprises(best.x), center=False)
             criterion = criterion.changed(root=root)
             best, ends = self._search(criterion, [best.x, *points[1:]])
         if binding:
@@ -188,7 +187,7 @@ class Matching:
             f"{statistic.noun.capitalize()}s": check.listing(statistic.labels, 12),
             **dict(self.sample.describe()),
             "Simulation": self.design.describe(),
-            "Covariance": f"{long_run.describe()}{', recentred' * self.options.recenter}, "
+            "Covariance": f"{long_run.describe()}{', recentred' * self.recenter}, "
             f"times {self.design.inflation(len(self.sample)):.4g} for the simulation",
             "Converged": "NO" if failure else "yes",
         }

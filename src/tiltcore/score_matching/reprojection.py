@@ -17,7 +17,9 @@ from tiltcore.score_matching.statistics import Scores
 
 def reproject(criterion: Criterion, sample: Sample, x: Floats, text: str, lags: int) -> pd.DataFrame:
     design, lags = criterion.design, check.whole_number("lags", lags, 0, 100)
-    expression = parse_expression(check.instance("expression", text, str, "text"))
+    expression = parse_expression(check.instance("expression", text, str, "text"), criterion.parameters.names)
+    values = zip(criterion.parameters.names, criterion.parameters.complete(x).tolist(), strict=True)
+    expression = syntax.substitute(expression, {syntax.Parameter(name): syntax.Number(v) for name, v in values})
     if design.rule is not None:
         raise InputError("Reprojection needs simulated paths, and this fit used integration.")
     if not (columns := syntax.columns_in([expression])) or any(column.shift for column in columns):
@@ -55,8 +57,12 @@ def reproject(criterion: Criterion, sample: Sample, x: Floats, text: str, lags: 
     if not np.isfinite(target[usable]).all() or usable.sum() < 10 * simulated.shape[1]:
         raise InputError(f"{text!r} is not finite on the simulation, or the paths are too short for {lags} lags.")
     units = np.abs(simulated[usable]).mean(axis=0)
-    coefficients = np.linalg.lstsq(simulated[usable] / units, target[usable])[0] / units
-    error = np.std(target[usable] - simulated[usable] @ coefficients)
+    weights = np.ones((paths.steps - paths.start, paths.width))
+    weights[paths.kept - paths.start :] = 1.0 if paths.weights is None else paths.weights
+    roots = np.sqrt(weights.T.ravel()[usable])
+    simulated, target = simulated[usable] * roots[:, None], target[usable] * roots
+    coefficients = np.linalg.lstsq(simulated / units, target)[0] / units
+    error = np.linalg.norm(target - simulated @ coefficients) / np.linalg.norm(roots)
     filtered = regressors(sample) @ coefficients
     return pd.DataFrame({"estimate": filtered, "rmse": error + 0 * filtered}, sample.index.copy())
 

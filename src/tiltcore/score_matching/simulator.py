@@ -37,7 +37,8 @@ class Simulator:
     shocks
         The names of the independent standard normal shocks.
     initial
-        For equations: the values of variables before the first period. By default they are zero, or one in logs.
+        For equations: the values of variables before the first period. By default they are zero, or one in logs,
+        and a burn-in makes the paths forget that. A run over the data starts from these values exactly.
     exog
         For a function: the columns of the data that it reads beside the shocks.
     """
@@ -102,7 +103,7 @@ class Simulator:
                 raise InputError("The model reads no column of the data. Give periods.")
             sample = align(frame, columns, in_time=engine.history > 0)
         length = count * (len(sample) if sample else check.whole_number("periods", periods, 1))
-        burn_in = _BURN_IN if burn_in is None and sample is None else burn_in
+        burn_in = _BURN_IN if burn_in is None and (sample is None or engine.latent(sample.columns)) else burn_in
         design = Design(engine, (), sample, length, count, burn_in, antithetic, None, fixed_seed(rng), everything=True)
         run = design.run(np.array(list(values.values())))
         kept = {name: x[run.history + run.kept :, :count].T.ravel() for name, x in run.series.items()}
@@ -110,6 +111,8 @@ class Simulator:
             raise InputError(f"The simulation of {check.quoted(broken)} explodes or is undefined at these values.")
         index = sample.index if sample else pd.RangeIndex(length // count)
         given = {c.name: np.tile(sample.columns[c], count) for c in engine.exog if sample and not c.shift}
+        if run.weights is not None:
+            given["(weight)"] = run.weights.T.ravel()
         by_path = pd.MultiIndex.from_product([range(count), index], names=["path", index.name])
         return pd.DataFrame({**kept, **given}, index=index if paths is None else by_path)
 

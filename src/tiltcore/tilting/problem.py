@@ -27,6 +27,7 @@ class TiltingProblem:
     def __init__(self, model: Model, frame: Frame, base: Density, missing: str, in_time: bool = False) -> None:
         if isinstance(base, type) and issubclass(base, Density):
             raise InputError(f"base must be an instance, as in {base.__name__}(...), and not the class.")
+        base = base._as_density() if hasattr(base, "_as_density") else base
         check.instance("base", base, Density, 'a density such as VAR(["c", "R"])')  # type: ignore[type-abstract]
         self.density, self._missing, self._in_time = copy.copy(base), missing, in_time or base._has_memory()
         sample, drawn = self._state(model, frame)

@@ -83,7 +83,7 @@ INLINE void pass_few(const tc_draws *draws, const int q, ptrdiff_t start, ptrdif
 typedef struct { vec value, slope, curvature; } psi;
 
 /* psi and its derivatives times the prior. A new divergence needs one more case here. */
-INLINE psi weigh(int divergence, vec v, vec log_prior, int has_prior) {
+INLINE psi weigh(int divergence, double power, vec v, vec log_prior, int has_prior) {
     if (divergence == TC_KL) {
         vec weight = exp_weight(v + log_prior);
         return (psi){weight, weight, weight};
@@ -95,6 +95,12 @@ INLINE psi weigh(int divergence, vec v, vec log_prior, int has_prior) {
         /* The second term restores the digits of a small v that 1 - v lost. */
         vec log_gap = vlog(gap) + ((1.0 - gap) - v) * inverse;
         return (psi){-prior * log_gap, prior * inverse, prior * inverse * inverse};
+    }
+    if (divergence == TC_CRESSIE) {
+        /* Past zero a positive power gives no weight, and a negative one has crossed its pole. */
+        vec base = 1.0 + power * v, safe = choose(base > 0.0, base, splat(1.0));
+        vec slope = choose(base > 0.0, vexp(vlog(safe) / power), splat(power > 0.0 ? 0.0 : NAN));
+        return (psi){prior * (slope * safe - 1.0) / (power + 1.0), prior * slope, prior * slope / safe};
     }
     return (psi){prior * v * (1.0 + 0.5 * v), prior * (1.0 + v), prior};
 }
@@ -137,7 +143,8 @@ static void pass_any(const tc_draws *draws, ptrdiff_t start, ptrdiff_t stop, con
         for (int j = 0; j < n; j += LANES) {
             int lanes = n - j < LANES ? n - j : LANES;
             vec log_prior = draws->log_prior ? load_first(draws->log_prior + start + j, lanes) : splat(0.0);
-            psi at = weigh(draws->divergence, load_first(slope + j, lanes), log_prior, draws->log_prior != NULL);
+            psi at = weigh(draws->divergence, draws->power, load_first(slope + j, lanes), log_prior,
+                           draws->log_prior != NULL);
             if (lanes < LANES)
                 at = (psi){keep_first(at.value, lanes), keep_first(at.slope, lanes), keep_first(at.curvature, lanes)};
             value += at.value;

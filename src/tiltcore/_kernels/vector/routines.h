@@ -11,7 +11,8 @@ enum { TC_PADDING = 8, TC_BLOCK = 256 };
 enum tc_divergence {
     TC_KL,        /* psi(v) = exp(v) */
     TC_EL,        /* psi(v) = -log(1 - v) */
-    TC_EUCLIDEAN  /* psi(v) = v + v^2 / 2 */
+    TC_EUCLIDEAN, /* psi(v) = v + v^2 / 2 */
+    TC_CRESSIE    /* psi'(v) = max(1 + power v, 0)^(1 / power) */
 };
 
 typedef struct {
@@ -23,6 +24,7 @@ typedef struct {
     const double *prior;     /* optional: exp(log_prior), which spares the exp at mu = 0 */
     double *weights;         /* optional output: prior times psi' */
     const double *upcoming;  /* optional: half as many moments of the next state, to fetch into cache */
+    double power;            /* the Cressie-Read index under TC_CRESSIE; neither 0 nor -1 */
 } tc_draws;
 
 /* Layout of the sums of one pass, each over the draws and weighted by the prior. */

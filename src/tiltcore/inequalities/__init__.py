@@ -1,0 +1,1 @@
+"""Moment inequalities: identified sets, qualitative surveys and frictions (Tryphonides, thesis, chapter 2)."""
