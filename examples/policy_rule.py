@@ -69,19 +69,19 @@ def read_data(folder: Path | None) -> tuple[pd.DataFrame, dict[str, dict[str, st
     return (data - data.mean()).assign(gap=signal.detrend(data.gap)), experiments
 
 
-def posterior(data: pd.DataFrame, extra: dict[str, str], draws: int, workers: int | None):
+def posterior(data: pd.DataFrame, extra: dict[str, str], start: dict, draws: int, workers: int | None):
     """As in the thesis, a variable that gets another indicator is itself measured with noise."""
     noisy = [*extra, *(name for name, x in {"gap": "x", "infl": "pie"}.items() if x in extra.values())]
     priors = PRIORS | {f"load_{x}": tc.prior("normal", 1, 3**0.5) for x in extra} | {f"noise_{x}": SIZE for x in noisy}
     model = tc.DSGE(
         EQUATIONS,
-        {name: prior.mean() for name, prior in priors.items()},
+        {name: start.get(name, prior.mean()) for name, prior in priors.items()},
         shocks={"e1": "s1", "e2": "s2", "e3": "s3"},
         observables={"gap": "x", "infl": "pie", "rate": "r"} | {x: f"load_{x} * ({extra[x]})" for x in extra},
         noise={name: f"noise_{name}" for name in noisy},
         bounds={"sigma": (0.05, None), "theta": (0, None)},
     )
-    return tc.mcmc(model.fit(data, priors=priors), draws=draws, warmup=draws // 3, rng=0, executor=workers)
+    return tc.mcmc(model.fit(data, priors=priors), draws=draws, warmup=draws // 2, rng=0, executor=workers)
 
 
 def plot(posteriors: dict):
@@ -99,8 +99,12 @@ def plot(posteriors: dict):
 
 def main() -> pd.DataFrame:
     options = read_options(__doc__, data="the folder of CSV files")
-    (data, experiments), draws = read_data(options.data), 300 if options.quick else 40_000
-    posteriors = {name: posterior(data, extra, draws, options.workers) for name, extra in experiments.items()}
+    (data, experiments), draws = read_data(options.data), 300 if options.quick else 60_000
+    posteriors, start = {}, {}
+    for name, extra in experiments.items():
+        posteriors[name] = posterior(data, extra, start, draws, options.workers)
+        # From the priors' means, the search in the largest model ends at the edge of determinacy.
+        start |= posteriors[name].params.to_dict()
     if options.figure:
         plot(posteriors).savefig(options.figure, dpi=100)
     tables = {name: pd.DataFrame({"mean": each.params, "sd": each.bse}).loc[RULE] for name, each in posteriors.items()}

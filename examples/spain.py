@@ -47,7 +47,7 @@ MODEL = tc.DSGE(
     ESTIMATED | CALIBRATED,
     shocks={f"e_{x}": size for x, size in SHOCKS.items()},
     observables=OBSERVED,
-    bounds=dict.fromkeys(ESTIMATED, (0.05, 0.98)),
+    bounds=dict.fromkeys(ESTIMATED, (0.1, 0.95)) | dict.fromkeys(["xi_p", "xi_w"], (0.5, 0.9)),
     fixed=list(CALIBRATED),
 )
 CONSTRAINED = "CHY"
@@ -74,13 +74,17 @@ def main() -> pd.DataFrame:
     wedges = {x: f"error_{x} * {x}(-1) / {data[x].std():.6g}" for x in OBSERVED}
     frictions = tc.Frictions(MODEL, [f"{wedges[x]} {'<=' if x in CONSTRAINED else '='} 0" for x in OBSERVED])
     survey = tc.Survey(balance, [wedges[x] for x in CONSTRAINED], sign=-1)
-    search = {"draws": 300, "warmup": 300, "chains": 1} if options.quick else {"draws": 15_000, "warmup": 5000}
-    search |= {"wedges": wedges, "cutoff": np.log(len(data)), "alpha": None, "rng": 0, "executor": options.workers}
+    search = (
+        {"draws": 300, "warmup": 300, "chains": 1, "alpha": None}
+        if options.quick
+        else {"draws": 25_000, "warmup": 5000}
+    )
+    search |= {"wedges": wedges, "cutoff": np.log(len(data)), "rng": 0, "executor": options.workers}
     free, bound = (tc.identified_set(frictions, data, survey=x, **search) for x in (None, survey))
     print(bound.summary())
 
     rule = {"rho": (0, 0.95), "r_pi": (1.1, 5), "r_y": (0, 1), "r_dy": (0, 1)}
-    policy = bound.optimal_rule(rule, {"cpi": 1, "gap": 0.5, "y - y(-1)": 0.5})
+    policy = bound.optimal_rule(rule, {"cpi": 1, "gap": 0.5, "y - y(-1)": 0.5, "r": 4})
     print(policy.summary())
     if options.figure:
         from matplotlib import pyplot

@@ -156,6 +156,29 @@ def test_policy_rule(example, pyplot, tmp_path):
     assert list(table.columns.levels[0]) == ["baseline", "unemployment"]
 
 
+def test_business_cycle(example, pyplot, tmp_path):
+    aversion, _, discount, pvalues = example("business_cycle", "--quick", "--figure", tmp_path / "a.png")[
+        "main"
+    ]().values()
+    assert ((aversion.lower < 2) & (aversion.upper > 2)).all()
+    assert discount.lower["without the survey"] + 0.004 < discount.lower["with the survey"] < 0.95
+    assert (pvalues <= 0.05).to_numpy().tolist() == [[True, False], [False, False]]
+
+
+def test_measurement_error(example, pyplot, tmp_path):
+    rates = example("measurement_error", "--quick", "--figure", tmp_path / "a.png")["main"]()
+    assert rates[["inside", "the thesis's"]].tolist() == [0, 1]
+
+
+@pytest.mark.filterwarnings("ignore::tiltcore.TiltcoreWarning")
+@pytest.mark.parametrize("real", [False, True])
+def test_spain(example, pyplot, tmp_path, real):
+    folder = [outside_file("spain_quarterly.csv").parent] if real else []
+    table = example("spain", "--quick", "--figure", tmp_path / "a.png", *folder)["main"]()
+    assert (table["with the survey", "lower"] <= table["with the survey", "upper"]).all()
+    assert {"xi_p", "C"} <= set(table.index)
+
+
 def test_consumption_capm():
     finished = run("consumption_capm.py", outside_file("ccapm-long.csv"))
     assert (finished.returncode, finished.stderr) == (0, "")

@@ -29,7 +29,7 @@ def textbook_statistics(beta, alpha, center):
 @pytest.mark.parametrize("cov", [None, tc.HAC(bandwidth=1)], ids=["kernel", "general path"])
 def test_statistics(test, center, cov):
     grid = {"alpha": [0.0, 1.5, 9.0], "beta": [0.97, 1.005]}
-    points = tc.robust_set(euler(), macro(), grid, instruments=["c", "R"], test=test, center=center, cov=cov).points
+    points = tc.robust_set(euler(), macro(), grid, instruments=["c", "R"], method=test, center=center, cov=cov).points
     expected = [textbook_statistics(*point, center)[test] for point in points.index]
     np.testing.assert_allclose(points["statistic"], expected, rtol=1e-7)
 
@@ -37,7 +37,7 @@ def test_statistics(test, center, cov):
 def test_a_bounded_set_is_near_the_wald_interval(pyplot):
     data = linear_iv(np.random.default_rng(0), 5000)
     fit = tc.gmm(SLOPE, data, instruments=Z3, method="cue")
-    found = tc.robust_set(SLOPE, data, {"b": np.linspace(1.9, 2.1, 2001)}, instruments=Z3, test="k")
+    found = tc.robust_set(SLOPE, data, {"b": np.linspace(1.9, 2.1, 2001)}, instruments=Z3, method="k")
     assert (found.empty, found.unbounded, found.disjoint, found.df) == (False, False, False, 1)
     np.testing.assert_allclose(found.projection("b"), fit.conf_int().loc[["b"]], atol=1e-3)
     assert "bounded and connected" in str(pickle.loads(pickle.dumps(found)).summary())
@@ -59,9 +59,9 @@ def test_weak_instruments_give_two_rays():
 @pytest.mark.parametrize("test", ["ar", "k"])
 def test_parameters_without_a_grid_are_profiled_out(test):
     data, grid = linear_iv(np.random.default_rng(0), 300), np.linspace(1.7, 2.3, 13)
-    found = tc.robust_set(LINE, data, {"b": grid}, instruments=Z3, test=test)
+    found = tc.robust_set(LINE, data, {"b": grid}, instruments=Z3, method=test)
     given = tc.gmm(tc.Model("y = a + b * x", {"a": 0}, fixed={"b": grid[4]}), data, instruments=Z3, method="cue")
-    whole = tc.robust_set(LINE, data, dict(given.params), instruments=Z3, test=test)
+    whole = tc.robust_set(LINE, data, dict(given.params), instruments=Z3, method=test)
     assert found.points["statistic"].iloc[4] == pytest.approx(whole.points["statistic"].item())
     assert found.df == whole.df - 1
 
@@ -120,7 +120,7 @@ def test_coverage_under_weak_instruments(reps):
     rng, truth, covered = np.random.default_rng(0), {"a": 1, "b": 2}, []
     for _ in range(reps):
         data = linear_iv(rng, 1000, strength=0.02, endogeneity=0.95)
-        sets = [tc.robust_set(LINE, data, truth, instruments=Z3, test=test) for test in ("ar", "k")]
+        sets = [tc.robust_set(LINE, data, truth, instruments=Z3, method=test) for test in ("ar", "k")]
         covered.append(
             [*(not found.empty for found in sets), tc.gmm(LINE, data, instruments=Z3).wald_test(truth).pvalue > 0.05]
         )

@@ -25,7 +25,7 @@ RESULTS = {
     "gel": lambda: tc.gel(euler(), macro().to_timestamp().tz_localize("Europe/Paris")[:60], instruments="c"),
     "estimates": lambda: tc.gmm(euler(), macro(), **MOMENTS).transform({"$": "1 / alpha"}),
     "set": lambda: tc.robust_set(
-        euler(fixed={"beta": 1.005}), macro(), {"alpha": np.arange(30) / 10}, test="k", **MOMENTS
+        euler(fixed={"beta": 1.005}), macro(), {"alpha": np.arange(30) / 10}, method="k", **MOMENTS
     ),
     "calibration": lambda: tc.calibrate(
         ["m = a", "v = a^2 * b", "k = b"], {"m": 1.0, "v": 2.2, "k": 2.0}, {"a": 1, "b": 1}, se=[0.1, 0.2, 0.3]

@@ -203,7 +203,7 @@ class Solution:
         return Gaussian(means, variances, index, (*model.variables, *model.shocks))
 
     @serial_blas
-    def _history(self, data: Any, columns: Sequence[Column]) -> pd.DataFrame:
+    def _history(self, data: Any, columns: Sequence[Column]) -> dict[Column, pd.Series[float]]:
         """Smoothed values of dated variables. A lead is that period's expectation, and a lag begins with NaN."""
         (found, index), model = self._filtered(data), self._space.model
         places, moves = [model.variables.index(column.name) for column in columns], self.transition.to_numpy()
@@ -211,8 +211,8 @@ class Solution:
             [np.linalg.matrix_power(moves, max(c.shift, 0))[k] for c, k in zip(columns, places, strict=True)]
         )
         past, fresh = rows @ self._space.transition, rows @ self._space.impact * self._space.sizes
-        table = pd.DataFrame(found.updated(past, fresh, smooth=True)[0] + self._space.steady[places], index, columns)
-        return table.apply(lambda series: series.shift(max(-series.name.shift, 0)))
+        means = found.updated(past, fresh, smooth=True)[0] + self._space.steady[places]
+        return {c: pd.Series(x, index).shift(max(-c.shift, 0)) for c, x in zip(columns, means.T, strict=True)}
 
     def _as_density(self) -> SolvedDensity:
         return SolvedDensity(self._space)

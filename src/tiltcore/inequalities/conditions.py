@@ -196,7 +196,8 @@ class Conditions:
     def _pair(self, sets: list[InstrumentSet], names: list[str]) -> None:
         evaluated = {id(own): own.evaluate(self.sample, spanning=False) for own in set(sets)}
         positions: dict[bytes, int] = {}
-        pairs, values, self._instrument_labels = [], [], []
+        values: list[Floats] = []
+        pairs, self._instrument_labels = [], []
         for k, own in enumerate(sets):
             for label, row in zip(*evaluated[id(own)], strict=True):
                 if self.signed[k] and row.min() < 0:

@@ -70,8 +70,8 @@ class Policy:
         history = model.solve(self._before)._history(data, [key for key in terms if key])
 
         own = {-key.shift: x for key, x in weights.items() if key and key.name == instrument.name}
-        others = [key for key in history if key.name != instrument.name]
-        pressure = weights.get(None, 0.0) + history[others].to_numpy() @ [weights[key] for key in others]
+        others = (weights[key] * x.to_numpy() for key, x in history.items() if key.name != instrument.name)
+        pressure = sum(others, np.full(len(history[instrument]), weights.get(None, 0.0)))
         path, current = history[instrument].to_numpy(copy=True), own.pop(0)
         for t in range(max(-key.shift for key in history), len(path)):
             path[t] = -(pressure[t] + sum(x * path[t - lag] for lag, x in own.items())) / current

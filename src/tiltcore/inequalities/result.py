@@ -172,9 +172,9 @@ class IdentifiedSet(Saveable):
         notes = tuple(f"Warning: {message}" for message in self.warnings)
         return Summary(f"Identified set{': empty' * self.empty}", tables, notes)
 
-    def plot(self, names: str | Sequence[str] | None = None, *, beside: IdentifiedSet | None = None) -> Figure:
+    def plot(self, params: str | Sequence[str] | None = None, *, beside: IdentifiedSet | None = None) -> Figure:
         """The set in one or two parameters or wedges, by default the first parameters; over another set, if given."""
-        chosen = self._names[:2] if names is None else check.names("names", names)
+        chosen = self._names[:2] if params is None else check.names("params", params)
         check.whole_number("The number of names in a plot", len(chosen), 1, 2)
         sets = [self] if beside is None else [check.instance("beside", beside, IdentifiedSet, "a set"), self]
         labels = ["other set", "this set"][-len(sets) :]

@@ -71,7 +71,7 @@ class Survey:
             raise InputError("answers must be a Series of balances, a DataFrame of shares, or the name of a column.")
         frame = Frame(answers.to_frame("balance") if isinstance(answers, pd.Series) else answers)
         dates, column = find_dates(frame.table)
-        values = np.column_stack([frame.column(name) for name in frame.names if name != column] or [[]])
+        values = np.array([frame.column(name) for name in frame.names if name != column]).reshape(-1, len(frame)).T
         labels = frame.table.index if dates is None else dates
         found = pd.Series(self._converted(values, labels), labels).dropna()
         if found.empty or found.index.has_duplicates or found.index.hasnans:
@@ -119,7 +119,7 @@ class Survey:
 def _in_months(labels: pd.Index[Any]) -> tuple[Indices, int] | None:
     """The first month of each period and the months in one, if periods are whole months."""
     if isinstance(labels, pd.PeriodIndex):
-        first, last = (labels.asfreq("M", how).asi8 for how in ("start", "end"))
+        first, last = labels.asfreq("M", "S").asi8, labels.asfreq("M", "E").asi8
         span = int(last[0] - first[0]) + 1
     elif isinstance(labels, pd.DatetimeIndex):
         first = labels.tz_localize(None).to_numpy().astype("datetime64[M]").astype(np.int64)

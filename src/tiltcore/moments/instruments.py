@@ -110,7 +110,7 @@ class Dictionary:
             edges = np.quantile(z, np.arange(1, self.order) / self.order)
             # A dummy that is mostly one would otherwise fall in a single cell.
             edges = np.minimum(edges, np.max(z[z < 1], initial=0))
-            return (np.searchsorted(edges, z) == order - 1).astype(float)
+            return np.asarray(np.searchsorted(edges, z) == order - 1, dtype=float)
         return np.maximum(z - np.quantile(z, (order - 1) / self.order), 0.0)
 
 

@@ -36,7 +36,7 @@ def robust_set(
     *,
     instruments: Instruments = (),
     constant: bool = True,
-    test: Literal["ar", "k"] = "ar",
+    method: Literal["ar", "k"] = "ar",
     alpha: float = 0.05,
     cov: CovarianceChoice = None,
     center: bool = True,
@@ -52,14 +52,14 @@ def robust_set(
     grid
         The values to try for each parameter. Free parameters left out, such as the coefficients of
         controls, are estimated at each point, and must be strongly identified.
-    test
+    method
         "ar" is the Anderson-Rubin (Stock-Wright) statistic, which also rejects a wrong model, so its
         set can be empty. "k" is Kleibergen's, which gives smaller sets when there are many moments,
         but also accepts any stationary point of the criterion.
     alpha
         The set covers the true value with probability 1 - alpha.
     """
-    scored, alpha = check.one_of("test", test, _TESTS) == "k", check.significance(alpha)
+    scored, alpha = check.one_of("method", method, _TESTS) == "k", check.significance(alpha)
     system = MomentSystem(model, data, instruments, constant, cov, center, missing)
     points = Grid.read(grid, system.parameters)
     profiled = [name for name in system.parameters.free_names if name not in grid]
@@ -79,7 +79,7 @@ def robust_set(
     critical = ChiSquareTest("", "", 0.0, df).critical_value(alpha)
     covariance = system.long_run.describe() if not system.long_run.hac else _describe_hac(system)
     found = GridSet(
-        _title=f"{_TESTS[test]} confidence set",
+        _title=f"{_TESTS[method]} confidence set",
         _names=tuple(name for name in system.parameters.free_names if name in grid),
         _axes=points.axes,
         _bounds=np.array([system.parameters.lower, system.parameters.upper])[:, points.gridded],

@@ -117,10 +117,10 @@ class Forecasting:
 
     @serial_blas
     def simulate(
-        self, steps: int, *, start: Hashable | None = None, exog: Any = None, rng: Seed = None
+        self, periods: int, *, start: Hashable | None = None, exog: Any = None, rng: Seed = None
     ) -> pd.DataFrame:
         """One path, as a table that can serve as data. The arguments are those of `forecast`."""
-        simulation = Simulation(*self._dynamics(), steps, start, exog)
+        simulation = Simulation(*self._dynamics(), periods, start, exog)
         return pd.DataFrame(simulation.run(1, fixed_seed(rng))[0, :, :, 0].T, simulation.index, simulation.variables)
 
     @serial_blas
