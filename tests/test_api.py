@@ -39,6 +39,7 @@ def named_in(owner, annotation):
     module = sys.modules[owner.__module__]
     names = set(re.findall(r"\w+", str(annotation).replace("pd.Series", "")))
     homes = re.findall(r"from (tiltcore\S*) import", inspect.getsource(module))
+    homes += [x.__name__ for x in vars(module).values() if inspect.ismodule(x) and x.__name__.startswith("tiltcore")]
     scope = {name: x for home in (*homes, module.__name__) for name, x in vars(importlib.import_module(home)).items()}
     kinds = [scope[name] for name in names - {"Density", "IntegrationRule"} if inspect.isclass(scope.get(name))]
     return [kind for kind in kinds if kind.__module__.startswith("tiltcore")]

@@ -32,7 +32,7 @@ def test_a_disc_is_recovered(grid, pyplot):
     np.testing.assert_allclose(found.bounds(), [[0, 2], [-1, 1]], atol=0.05)
     np.testing.assert_allclose(found.bounds("a + b").iloc[0], [1 - 2**0.5, 1 + 2**0.5], atol=0.06)
     np.testing.assert_allclose(found.bounds(lambda p: p["a"] + p["b"]), found.bounds("a + b"))
-    np.testing.assert_allclose(found.wedge_bounds().iloc[0], [0, 1], atol=0.04)
+    np.testing.assert_allclose(found.wedge_bounds().iloc[0], [-1, 0], atol=0.04)
     assert (found.pvalue, found.empty) == (1, False)
     assert pickle.loads(pickle.dumps(found)).wedge_weights({"a": 1.6, "b": 0.6}).mean() == pytest.approx(1)
     assert found.plot().axes[0].get_ylabel() == "b"
@@ -60,6 +60,17 @@ def test_an_empty_set_is_a_rejection(pyplot):
         found.worst_case()
     assert not tc.identified_set(BOX, box_data(-0.5), LINE, alpha=None).empty
     assert not tc.identified_set(BOX, box_data(-0.03), LINE, rng=0).empty
+
+
+def test_dated_rows_are_resampled_in_blocks_and_others_warn():
+    data, model = tc.datasets.us_macro(), tc.Model("unemp <= m", {"m": 5}, bounds={"m": (0, 10)})
+    grid = {"m": np.linspace(0, 10, 101)}
+    found = tc.identified_set(model, data, grid)
+    assert found.wald_test({"m": 5.6}, rng=0).pvalue == pytest.approx(
+        tc.inequality_test(5.6 - data.unemp, rng=0).pvalue, abs=0.03
+    )
+    with pytest.warns(tc.SamplingWarning, match="autocorrelation"):
+        tc.identified_set(model, {"unemp": data.unemp.to_numpy()}, grid)
 
 
 def test_a_set_that_the_grid_cuts_off_warns():
@@ -97,6 +108,10 @@ class TestWedgeWeights:
         found = tc.identified_set(self.MODEL, data, {"m": [0.0]}, alpha=None)
         return found.wedge_weights(**options), found.wedge_paths(**options)
 
+    def test_opposite_bounds_cannot_both_bind(self):
+        with pytest.raises(tc.InfeasibleError, match="opposite sides"):
+            tc.identified_set(BOX, box_data().assign(high=lambda d: d.low + 1), LINE).wedge_paths()
+
     def test_equation_2_12(self):
         data = box_data(0.15).assign(z=lambda d: d.z - d.z.mean() - 0.05)
         centred, means = (data - data.mean()).to_numpy(), data.mean().to_numpy()
@@ -127,6 +142,14 @@ class TestSurvey:
         found = tc.Survey(months, "x", sign=1).probability(stamp(self.QUARTERS))
         np.testing.assert_allclose(found, [0.4, 0.6, np.nan])
 
+    def test_days_are_averaged_and_fiscal_years_keep_their_months(self):
+        days = pd.date_range("2000", "2001-12-31")
+        survey = tc.Survey(pd.Series(np.where(days.day == 1, -80, 60), days), "x", sign=1)
+        np.testing.assert_allclose(survey.probability(self.QUARTERS.to_timestamp()), 0.777, atol=1e-3)
+        rising = tc.Survey(pd.Series(np.arange(48.0), pd.period_range("1999-01", periods=48, freq="M")), "x", sign=1)
+        years = pd.DataFrame({"x": 0}, pd.date_range("2000-06-30", periods=2, freq="YE-JUN"))
+        np.testing.assert_allclose(rising.probability(years), rising.probability(years.to_period()))
+
     def test_shares_become_balances(self):
         shares = pd.DataFrame([[0.1, 0.2, 0.3, 0.1, 0.3]] * 3, self.QUARTERS.index)
         np.testing.assert_allclose(tc.Survey(shares, "x", sign=1, percent=False).probability(self.QUARTERS), 0.575)
@@ -153,6 +176,7 @@ class TestSurvey:
             (MONTHS.reset_index(drop=True), {}, "dates do not overlap"),
             (pd.Series([10, 20], pd.period_range("2000", periods=2, freq="Y")), {}, "do not divide"),
             (pd.concat([MONTHS, MONTHS]), {}, "no date twice"),
+            (MONTHS.set_axis(pd.MultiIndex.from_product([[1, 2], range(4)])), {}, "several levels"),
             (MONTHS, {"kappa": 2}, "kappa"),
             ([1, 2], {}, "answers must be"),
         ],
@@ -179,7 +203,8 @@ class TestFrictions:
         found = tc.identified_set(tc.Frictions(self.AR, "error_y * y(-1) >= 0"), data, self.GRID, cutoff=0)
         np.testing.assert_allclose(found.bounds().loc["a"], [0, slope], atol=0.01)
         errors = data.y - self.AR.solve({"a": found.points.a[20]}).predict(data).mean.y
-        assert found.wedges.error_y[20] == pytest.approx(errors[1:].mean())
+        assert found.wedges["error_y * y(-1)"][20] == pytest.approx((errors * data.y.shift()).mean())
+        assert found.worst_case() == {"a": 0}
 
     def test_decision_wedges_solve_the_forward_equation(self):
         model = tc.DSGE("y = 0.5 * y(+1) + 0.3 * y(-1) + e", {}, shocks={"e": 1})
@@ -190,7 +215,7 @@ class TestFrictions:
     def test_the_rule_is_the_regulators_in_the_worst_case(self):
         data = self.POLICY.solve().simulate(300, rng=0)
         frictions, grid = tc.Frictions(self.POLICY, "error_pie * pie(-1) <= 0"), {"rho": np.linspace(0.5, 1.1, 61)}
-        found = tc.identified_set(frictions, data, grid, wedges="error_pie * pie(-1)")
+        found = tc.identified_set(frictions, data, grid)
         assert found.worst_case() == {"rho": 1.1, "phi": 0.2, "inertia": 0}
         policy = found.optimal_rule({"phi": (0, 2)}, {"pie": 1, "r": 0.5})
         direct = optimize.minimize_scalar(

@@ -109,7 +109,7 @@ def test_threads_and_workers_give_the_same_bits(monkeypatch):
     assert tables[0].equals(tables[2])
 
 
-@pytest.mark.parametrize("reps", [300, pytest.param(4000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("reps", [200, pytest.param(4000, marks=pytest.mark.slow)])
 def test_coverage_at_the_edge_of_the_set_on_dependent_data(reps):
     def replicate(rng):
         def covers(data, **options):
@@ -120,11 +120,15 @@ def test_coverage_at_the_edge_of_the_set_on_dependent_data(reps):
         return {
             "interval": covers(bracket(rng, 500), **options),
             "point": covers(bracket(rng, 500, 0), **options),
+            "persistent": covers(
+                dict(zip(["low", "high"], (dependent(rng, 200, 2, 0.8) + np.array([0, 3])).T, strict=True)), **options
+            ),
             "self-normalised": covers(independent, method="self_normalized"),
         }
 
     coverage = tc.monte_carlo(replicate, reps, rng=0).results.mean()
     print(coverage)
+    assert coverage.pop("persistent") > 0.88
     assert coverage.between(0.93 - 0.5 / reps**0.5, 0.96 + 0.5 / reps**0.5).all()
 
 

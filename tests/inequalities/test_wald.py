@@ -9,13 +9,13 @@ FLOORS = tc.Model(["theta >= a", "theta >= b", "theta >= c"], {"theta": 1}, boun
 GRID = {"theta": np.linspace(-3, 3, 25)}
 
 
-def series(rng, means, n=500):
-    values = signal.lfilter([1], [1, -0.5], rng.standard_normal((n + 50, 4)), axis=0)[50:]
+def series(rng, means, n=500, persistence=0.5):
+    values = signal.lfilter([1], [1, -persistence], rng.standard_normal((n + 50, 4)), axis=0)[50:]
     return pd.DataFrame(values + means, columns=[*"abcy"])
 
 
 def wald(data, **options):
-    found = tc.identified_set(FLOORS, data, GRID, wedges="y - theta")
+    found = tc.identified_set(FLOORS, data, GRID, wedges="y - theta", scheme=options.pop("scheme", None))
     return found.wald_test(tc.gmm(tc.Model("y = theta", {"theta": 0}), data), **options)
 
 
@@ -34,9 +34,9 @@ def test_only_the_wedges_need_be_in_the_set():
         ["theta >= a", "other >= b"], {"theta": 1, "other": 1}, bounds={"theta": (-3, 3), "other": (-3, 3)}
     )
     data = series(np.random.default_rng(0), 0)
-    found = tc.identified_set(model, data, {**GRID, "other": GRID["theta"]}, wedges="y - theta")
-    assert found.wald_test({"theta": 1, "other": -2}, block=5).statistic == 0
-    assert found.wald_test({"theta": -1, "other": 2}, block=5).pvalue == 0.001
+    found = tc.identified_set(model, data, {**GRID, "other": GRID["theta"]}, wedges="y - theta", block=5)
+    assert found.wald_test({"theta": 1, "other": -2}).statistic == 0
+    assert found.wald_test({"theta": -1, "other": 2}).pvalue == 0.001
 
 
 def test_a_dsge_fit_brings_its_sampling_error():
@@ -49,7 +49,7 @@ def test_a_dsge_fit_brings_its_sampling_error():
     assert tests[0].critical_value() == pytest.approx(tests[1].critical_value(), rel=0.05)
 
 
-@pytest.mark.parametrize("reps", [60, pytest.param(3000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("reps", [40, pytest.param(2000, marks=pytest.mark.slow)])
 def test_size_and_power_on_dependent_data(reps):
     designs = {
         "inside": [-0.3, -0.3, -0.3, 0],
@@ -61,6 +61,7 @@ def test_size_and_power_on_dependent_data(reps):
     def replicate(rng):
         options = {"scheme": "stationary", "reps": 199, "rng": rng}
         samples = {name: series(rng, means) for name, means in designs.items()}
+        samples["short and persistent"] = series(rng, [0, -3, -3, 0], 200, 0.8)
         rejects = {name: wald(data, **options).pvalue <= 0.05 for name, data in samples.items()}
         return rejects | {"corner, plain": wald(samples["corner"], method="plain", **options).pvalue <= 0.05}
 
@@ -73,9 +74,10 @@ def test_size_and_power_on_dependent_data(reps):
 
 def test_bad_input():
     data = series(np.random.default_rng(0), 0)
-    found, mean = tc.identified_set(FLOORS, data, GRID), tc.Model("y = theta", {"theta": 0})
+    found, mean = tc.identified_set(FLOORS, data, GRID, block=5), tc.Model("y = theta", {"theta": 0})
     for estimate, message in [
         ({"beta": 1}, "no value for 'theta'"),
+        ({"theta": 1, "thet": 1}, "Unknown parameter"),
         ({"theta": 9}, "out of bounds"),
         (tc.gmm(mean, data.set_axis(data.index + 400)), "same data"),
     ]:

@@ -1,7 +1,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-def studentize(moments: NDArray[np.float64], window: int, ratios: NDArray[np.float64]) -> None: ...
+def studentize(
+    moments: NDArray[np.float64], window: int, ratios: NDArray[np.float64], kept: NDArray[np.float64]
+) -> None: ...
 def fill(
     residuals: NDArray[np.float64],
     instruments: NDArray[np.float64],

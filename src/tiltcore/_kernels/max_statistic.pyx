@@ -1,18 +1,22 @@
 """Tests of moment inequalities by their worst t-ratio, at many points."""
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport INFINITY, NAN, isfinite, sqrt
+from libc.math cimport INFINITY, NAN, isfinite, pow, sqrt
 
 from tiltcore._kernels.arena cimport Arena
 from tiltcore._kernels.lapack cimport multiply
 from tiltcore._kernels.simd cimport routines, tc_routines
 
 
-cdef double standardize(double *row, const double *ones, Py_ssize_t n, Py_ssize_t window) noexcept nogil:
-    """Centre the row, and divide it by its standard error. Returns its t-ratio, which is infinite for a constant."""
+cdef double standardize(double *row, const double *ones, Py_ssize_t n, Py_ssize_t window, double *kept) noexcept nogil:
+    """Centre the row, and divide it by the standard error that blocks give. That is the share `kept` of the true one.
+
+    Returns the t-ratio, which is infinite for a constant.
+    """
     cdef const tc_routines *simd = routines()
-    cdef double mean, squares, total = 0.0, scale = 1.0
+    cdef double mean, squares, total = 0.0, scale = 1.0, rho
     cdef Py_ssize_t t
+    kept[0] = 1.0
     simd.dots(n, ones, row, 0, 1, &mean)
     mean /= n
     simd.combine(n, NULL, -mean, &scale, row, 0, 1, row)
@@ -22,6 +26,10 @@ cdef double standardize(double *row, const double *ones, Py_ssize_t n, Py_ssize_
     if squares <= 1e-26 * n * mean * mean:
         return INFINITY if mean >= 0 else -INFINITY
     if window > 1:
+        # What blocks lose of an AR(1)'s variance by their ends, and by centring on the sample's mean
+        simd.dots(n - 1, row, row + 1, 0, 1, &rho)
+        rho = min(max(rho / squares, 0.0), 0.97)
+        kept[0] = sqrt((1 - 2 * rho * (1 - pow(rho, window)) / (window * (1 - rho * rho))) * (1 - <double> window / n))
         # Sums over circular blocks, which is Bartlett's kernel
         squares *= 1e-10
         for t in range(window):
@@ -32,10 +40,10 @@ cdef double standardize(double *row, const double *ones, Py_ssize_t n, Py_ssize_
         squares /= window
     scale = n / sqrt(squares)
     simd.combine(n, NULL, 0.0, &scale, row, 0, 1, row)
-    return mean * scale
+    return mean * scale * kept[0]
 
 
-def studentize(double[:, ::1] moments, Py_ssize_t window, double[::1] ratios):
+def studentize(double[:, ::1] moments, Py_ssize_t window, double[::1] ratios, double[::1] kept):
     """Standardise each row of `moments` in place, and fill in the t-ratios."""
     cdef Arena arena = Arena()
     cdef Py_ssize_t n = moments.shape[1], j
@@ -44,7 +52,7 @@ def studentize(double[:, ::1] moments, Py_ssize_t window, double[::1] ratios):
         for j in range(n):
             ones[j] = 1.0
         for j in range(moments.shape[0]):
-            ratios[j] = standardize(&moments[j, 0], ones, n, window)
+            ratios[j] = standardize(&moments[j, 0], ones, n, window, &kept[j])
 
 
 cdef Py_ssize_t reaching(double *draws, Py_ssize_t rows, Py_ssize_t reps, double level) noexcept nogil:
@@ -71,7 +79,7 @@ def fill(
     `exceeded` counts the replicates that reach a positive statistic. A `group` of points shares one matrix product.
     """
     cdef Py_ssize_t points = residuals.shape[0], n = residuals.shape[2], k = pairs.shape[0], reps = deviations.shape[1]
-    cdef Py_ssize_t room = group * k * (n + reps), first, i, j, t, used, own
+    cdef Py_ssize_t room = group * k * (n + reps) + 1, first, i, j, t, used, own
     cdef Arena arena = Arena()
     cdef double *ones = arena.doubles(n)
     cdef double *scratch = arena.doubles(threads * room)
@@ -92,7 +100,7 @@ def fill(
                 residual, instrument = &residuals[i, pairs[j, 0], 0], &instruments[pairs[j, 1], 0]
                 for t in range(n):
                     row[t] = residual[t] * instrument[t]
-                ratio = standardize(row, ones, n, window)
+                ratio = standardize(row, ones, n, window, rows + room - 1)
                 worst = -ratio if -ratio > worst or ratio != ratio else worst
                 own = own + (ratio < threshold)
             statistics[i], selected[i], exceeded[i] = worst, own, 0

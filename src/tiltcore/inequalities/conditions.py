@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -14,8 +15,10 @@ from tiltcore._errors import InputError, TiltcoreError
 from tiltcore._types import Floats
 from tiltcore.inequalities.frictions import ERROR, Frictions, PredictionErrors
 from tiltcore.inequalities.survey import Survey
+from tiltcore.inequalities.testing import row_plan
 from tiltcore.model import syntax
 from tiltcore.model.compiler import compile_program, padded, run_along
+from tiltcore.model.date_formats import find_dates
 from tiltcore.model.frame import Frame
 from tiltcore.model.model import Model
 from tiltcore.model.parser import parse_expression
@@ -24,6 +27,7 @@ from tiltcore.model.sample import align
 from tiltcore.model.syntax import Call, Column, Expression, Number, Parameter
 from tiltcore.moments.instruments import Instruments, InstrumentSet
 from tiltcore.numerics.projection import MAX_MOMENTS
+from tiltcore.sampling.schemes import BLOCK_SCHEMES, Plan
 
 InstrumentChoice: TypeAlias = Instruments | Mapping[int | str, Instruments]
 Surveys: TypeAlias = Survey | Sequence[Survey] | None
@@ -43,10 +47,14 @@ class Conditions:
         constant: bool,
         survey: Surveys,
         missing: str,
-        in_time: bool = False,
+        scheme: str | None,
+        block: float | None,
         wedges: Wedges = None,
     ) -> None:
         frame, self.frictions = Frame(data), model if isinstance(model, Frictions) else None
+        dates, self._scheme, self._block = find_dates(frame.table)[0], scheme, block
+        dated = scheme is None and dates is not None and dates.dropna().is_unique
+        in_time = dated or scheme in BLOCK_SCHEMES or block is not None
         self._errors = None if self.frictions is None else PredictionErrors(self.frictions._dsge, frame)
         stand_ins = self._errors.stand_ins if self._errors else {}
         self.model = self.frictions._conditions if self.frictions else check.instance("model", model, Model, "a Model")
@@ -58,10 +66,12 @@ class Conditions:
         self.parameters, self.count = residuals.parameters, residuals.count
 
         bounds = [(text, self._bound(x, k, text)) for k, x in enumerate(self.surveys) for text in x._errors]
-        stated = self._read_wedges(list(stand_ins) if wedges is None else wedges)
+        stated = self._read_wedges(() if wedges is None else wedges)
         self._extras = (*(bound for _, bound in bounds), *stated.values())
         names = [*(self.model.equations or residuals.labels), *(f"survey on {text}" for text, _ in bounds)]
-        self.wedge_labels = tuple(stated or names[: self.count])
+        self.wedge_labels = tuple(stated) or self._labels_of(names[: self.count])
+        flipped = [] if stated else [equation.at_most for equation in self.model._equations]
+        self._wedge_signs = np.where(flipped or [False], -1.0, 1.0)[:, None]
         self._wedge_rows = slice(len(names), None) if stated else slice(self.count)
         self.signed = np.append(residuals.inequality, np.ones(len(bounds), dtype=bool))
 
@@ -102,7 +112,7 @@ class Conditions:
         return np.asarray(rows[self.pairs[:, 0]] * self.instruments[self.pairs[:, 1]])
 
     def wedges(self, rows: Floats) -> Floats:
-        return rows[self._wedge_rows]
+        return rows[self._wedge_rows] * self._wedge_signs
 
     def ratios(self, rows: Floats) -> Floats:
         """The root of n times each moment's mean, over its standard deviation."""
@@ -110,6 +120,12 @@ class Conditions:
         with np.errstate(all="ignore"):
             sums, squares = (own @ self.instruments.T)[i, j], (np.square(own) @ self._squared_instruments)[i, j]
             return np.asarray(sums / np.sqrt(np.maximum(squares - sums * sums / self.n, 1e-14 * squares + 1e-300)))
+
+    def plan(self, series: Floats, scheme: str | None = None, block: float | None = None) -> Plan:
+        """How to resample the rows: as asked now, or else as stated at first. `series` sets an automatic block."""
+        if scheme is None and block is None:
+            scheme, block = self._scheme, self._block
+        return row_plan(scheme or ("stationary" if self.sample.in_time or block is not None else "iid"), block, series)
 
     def describe(self) -> list[tuple[str, str]]:
         signed = int(self.inequality.sum())
@@ -159,6 +175,13 @@ class Conditions:
         # An indicator would hide an error that is not finite.
         event = syntax.add(Call("less_equal", (Number(0.0), error)), syntax.multiply(Number(1e-300), error))
         return syntax.add(event, syntax.multiply(Number(-survey._kappa), share))
+
+    def _labels_of(self, conditions: list[str]) -> tuple[str, ...]:
+        """The left side, for a condition that compares it with zero."""
+        short = [re.sub(r"\s*[<>]?=\s*0\s*$", "", text) for text in conditions]
+        return tuple(
+            short if len({*short, *self.parameters.names}) == len(short) + len(self.parameters.names) else conditions
+        )
 
     def _read_wedges(self, wedges: Any) -> dict[str, Expression]:
         if not isinstance(wedges, Mapping):

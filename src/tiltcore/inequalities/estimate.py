@@ -17,7 +17,6 @@ from tiltcore._types import Floats, Indices, Seed
 from tiltcore.inequalities import testing
 from tiltcore.inequalities.conditions import Conditions, InstrumentChoice, Surveys, Wedges
 from tiltcore.inequalities.frictions import Frictions
-from tiltcore.inequalities.inversion import default_plan
 from tiltcore.inequalities.result import IdentifiedSet
 from tiltcore.model.model import Model
 from tiltcore.model.sample import Missing
@@ -29,6 +28,7 @@ from tiltcore.runtime.progress import progress
 from tiltcore.runtime.streams import fixed_seed
 from tiltcore.runtime.threads import serial_blas
 from tiltcore.sampling.mcmc import mcmc
+from tiltcore.sampling.schemes import Plan
 from tiltcore.sampling.targets import Target
 
 _TESTED_POINTS, _MIN_DRAWS_INSIDE = 50, 200
@@ -47,6 +47,8 @@ def identified_set(
     smooth: float | None = None,
     cutoff: float | None = None,
     alpha: float | None = 0.05,
+    scheme: testing.RowScheme | None = None,
+    block: float | None = None,
     draws: int | None = None,
     warmup: int | None = None,
     chains: int | None = None,
@@ -72,8 +74,8 @@ def identified_set(
     survey
         A `Survey`, or a list of them.
     wedges
-        Expressions whose means measure the frictions, as a list or a dict by label. By default the prediction errors
-        of `Frictions`, or how far each condition of a `Model` is from binding.
+        Expressions whose means measure the frictions, as a list or a dict by label. By default each condition's left
+        side less its right.
     smooth
         Replace the inequalities by a smooth maximum of their violations, with weights exp(smooth × violation). This
         widens the set, and less so for a larger value.
@@ -81,12 +83,15 @@ def identified_set(
         The set holds the points whose criterion is within this of the least; by default log(log(n)).
     alpha
         The set is empty if `inequality_test` rejects all the best points at this level. None keeps them anyway.
+    scheme, block
+        For that test and for `wald_test`. By default "stationary" if the rows have dates, leads or lags, or if
+        `block` is given; and otherwise "iid".
     draws, warmup, chains, checkpoint
         As for `mcmc`.
     missing, rng, executor
         As for `bootstrap`.
     """
-    conditions = Conditions(model, data, instruments, constant, survey, missing, wedges=wedges)
+    conditions = Conditions(model, data, instruments, constant, survey, missing, scheme, block, wedges)
     criterion, parameters = _Criterion(conditions, smooth), conditions.parameters
     cutoff = math.log(math.log(conditions.n)) if cutoff is None else check.finite_number("cutoff", cutoff, 0)
     if alpha is not None:
@@ -101,7 +106,10 @@ def identified_set(
         found = _on_grid(criterion, Grid.read(grid, parameters, whole=True), executor)
 
     order = np.argsort(found.values, kind="stable")[: np.count_nonzero(np.isfinite(found.values))]
-    least, pvalue = float(found.values[order[0]]), _best_pvalue(conditions, found.points[order[:_TESTED_POINTS]], rng)
+    least, best = float(found.values[order[0]]), found.points[order[:_TESTED_POINTS]]
+    plan = conditions.plan(series := _both_sides(conditions, best[0]))
+    pvalue = _best_pvalue(conditions, best, plan, fixed_seed(rng))
+    doubts = [] if plan.block else testing.dependence_doubts(series)
     rejected = alpha is not None and pvalue <= alpha
     inside = np.flatnonzero((found.values <= least + cutoff) & (not rejected))
     points = found.points[inside]
@@ -110,7 +118,7 @@ def identified_set(
         *conditions.describe(),
         ("Search", f"{found.description}; {len(inside):,} in the set"),
         ("Criterion", f"at most {least:.4f} + {cutoff:.4f}{f', smooth maximum at {smooth:g}' if smooth else ''}"),
-        ("Test of the model", f"p = {pvalue:.3f}{', REJECTED' * rejected}"),
+        ("Test of the model", f"p = {pvalue:.3f}{', REJECTED' * rejected}; {plan.describe()}"),
     )
     return IdentifiedSet(
         _names=parameters.free_names,
@@ -124,7 +132,7 @@ def identified_set(
         _conditions=conditions,
         nobs=conditions.n,
         pvalue=pvalue,
-        warnings=(*found.warnings, *announce(_doubts(conditions, found, points, pvalue))),
+        warnings=(*found.warnings, *announce([*_doubts(conditions, found, points, pvalue), *doubts])),
     )
 
 
@@ -203,12 +211,16 @@ def _evaluate(criterion: _Criterion, grid: Grid, numbers: Indices) -> list[float
     return [criterion(x) for x in grid.points(numbers)]
 
 
-def _best_pvalue(conditions: Conditions, points: Floats, rng: Seed) -> float:
-    seed, plan, best = fixed_seed(rng), None, 0.0
+def _both_sides(conditions: Conditions, x: Floats) -> Any:
+    return testing.both_sides(conditions.moments(conditions.rows_at(x, "the set")), conditions.inequality)
+
+
+def _best_pvalue(conditions: Conditions, points: Floats, plan: Plan, seed: int) -> float:
+    best = 0.0
     for x in points:
-        series = testing.both_sides(conditions.moments(conditions.rows_at(x, "the set")), conditions.inequality)
-        plan = plan or default_plan(conditions, None, None, series)
-        if (best := max(best, testing.selection_test(series, plan, testing.REPS, seed).pvalue)) == 1:
+        if (
+            best := max(best, testing.selection_test(_both_sides(conditions, x), plan, testing.REPS, seed).pvalue)
+        ) == 1:
             break
     return best
 

@@ -24,7 +24,7 @@ from tiltcore.runtime.executors import Executor, run_batches
 from tiltcore.runtime.progress import progress
 from tiltcore.runtime.streams import fixed_seed
 from tiltcore.runtime.threads import serial_blas, thread_count
-from tiltcore.sampling.schemes import BLOCK_SCHEMES, Plan
+from tiltcore.sampling.schemes import Plan
 
 MAX_RESAMPLED_ROWS = 2 * 10**8
 _GROUP_VALUES, _CALL_VALUES = 2**20, 2**21
@@ -55,18 +55,14 @@ def inequality_set(
     Parameters
     ----------
     grid
-        The values to try for every free parameter.
-    scheme
-        By default "stationary" for a time series or if `block` is given, and otherwise "iid". All points share the
-        same resamples.
+        The values to try for every free parameter. All points share the same resamples.
     """
     resampling = testing.uses_bootstrap(method, scheme, block, reps)
     testing.resolved_rank(alpha, reps) if resampling else testing.self_normalized_level(alpha)
-    in_time = scheme in BLOCK_SCHEMES or block is not None
-    conditions = Conditions(model, data, instruments, constant, survey, missing, in_time)
+    conditions = Conditions(model, data, instruments, constant, survey, missing, scheme, block)
     points, n = Grid.read(grid, conditions.parameters, whole=True), conditions.n
     series = conditions.moments(_typical_rows(conditions, points))
-    plan = default_plan(conditions, scheme, block, series) if resampling else None
+    plan = conditions.plan(series) if resampling else None
     if plan:
         check.whole_number("The number of rows times reps", n * reps, 1, MAX_RESAMPLED_ROWS)
     task = _GridTests.of(conditions, points, plan, reps, fixed_seed(rng))
@@ -93,11 +89,6 @@ def inequality_set(
     if result.empty and points.size > 1:
         doubts.append(SamplingWarning("The set is empty: the data reject the model, or the grid misses the set."))
     return result._with_warnings(announce(doubts))
-
-
-def default_plan(conditions: Conditions, scheme: str | None, block: float | None, series: Floats) -> Plan:
-    default = "stationary" if conditions.sample.in_time or block is not None else "iid"
-    return testing.row_plan(scheme or default, block, series)
 
 
 def _typical_rows(conditions: Conditions, grid: Grid) -> Floats:

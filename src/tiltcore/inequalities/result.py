@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tiltcore import _checks as check
-from tiltcore._errors import InfeasibleError, InputError
+from tiltcore._errors import IdentificationError, InfeasibleError, InputError
 from tiltcore._types import Floats, Seed
 from tiltcore.inequalities import testing
 from tiltcore.inequalities.conditions import Conditions
@@ -106,7 +106,14 @@ class IdentifiedSet(Saveable):
         residuals = conditions.rows_at(self._at(params), "params")[: conditions.count]
         # Only slack is a friction; the shortfall of an inequality that fails in the sample is left as it is.
         kept = np.where(conditions.signed[: conditions.count], np.minimum(residuals.mean(axis=1), 0), 0)
-        weights = project(residuals.T - kept, divergence=divergence).weights
+        try:
+            weights = project(residuals.T - kept, divergence=divergence).weights
+        except (InfeasibleError, IdentificationError):
+            raise InfeasibleError(
+                f"At {conditions.parameters.describe(self._at(params))}, no weights make every condition bind. The "
+                "slack may be too large for the data's spread, so try other params; and two bounds from opposite "
+                "sides cannot both bind."
+            ) from None
         return pd.Series(conditions.n * weights, conditions.sample.index.copy(), name="weight")
 
     def wedge_paths(
@@ -139,7 +146,7 @@ class IdentifiedSet(Saveable):
             "gms" treats nearly binding conditions as binding. "plain" does not, and rejects too often where several
             bind at once.
         scheme, block, reps, rng
-            As for `inequality_set`.
+            As for `bootstrap`; by default the rows are resampled as they were for this set.
         """
         selecting = check.one_of("method", method, ("gms", "plain")) == "gms"
         return wald_test(self._live(), self._points, self._wedges, estimate, selecting, scheme, block, reps, rng)

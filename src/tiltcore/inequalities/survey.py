@@ -28,7 +28,7 @@ class Survey:
     answers
         Balances, as a dated Series or the name of a column of the data; or a dated DataFrame of the shares of two,
         three or five answers, in order. The balance must rise with the friction, so negate one of "better" less
-        "worse". A finer frequency than the data's is averaged over each complete period.
+        "worse". A finer frequency than the data's is averaged by month, and then over each complete period.
     errors
         One expression or several, each an outcome less its frictionless prediction.
     sign
@@ -49,6 +49,7 @@ class Survey:
         percent: bool = True,
     ) -> None:
         self._errors, self._percent = check.names("errors", errors), check.flag("percent", percent)
+        check.whole_number("The number of errors", len(self._errors), 1)
         self._sign, self._kappa = check.finite_number("sign", sign), check.finite_number("kappa", kappa)
         if abs(self._sign) != 1 or not 0 < self._kappa <= 1:
             raise InputError(f"sign must be 1 or -1, and kappa above 0 and at most 1, not {sign!r} and {kappa!r}.")
@@ -69,12 +70,15 @@ class Survey:
     def _read(self, answers: Any) -> pd.Series[float]:
         if not isinstance(answers, pd.Series | pd.DataFrame):
             raise InputError("answers must be a Series of balances, a DataFrame of shares, or the name of a column.")
+        if isinstance(answers.index, pd.MultiIndex):
+            raise InputError("The survey's index has several levels. Give it one of dates.")
         frame = Frame(answers.to_frame("balance") if isinstance(answers, pd.Series) else answers)
         dates, column = find_dates(frame.table)
         values = np.array([frame.column(name) for name in frame.names if name != column]).reshape(-1, len(frame)).T
         labels = frame.table.index if dates is None else dates
-        found = pd.Series(self._converted(values, labels), labels).dropna()
-        if found.empty or found.index.has_duplicates or found.index.hasnans:
+        found = pd.Series(self._converted(values, labels), labels)
+        found = found[found.notna() | labels.notna()]
+        if found.isna().all() or found.index.has_duplicates or found.index.hasnans:
             raise InputError("The survey must have some answers, a date for each, and no date twice.")
         return found
 
@@ -100,7 +104,13 @@ class Survey:
         labels = frame.table.index if dates is None else dates
         own, wanted = _in_months(source.index), _in_months(labels.dropna())
         values = np.full(len(labels), np.nan)
+        if own is None and wanted is not None and isinstance(source.index, pd.PeriodIndex | pd.DatetimeIndex):
+            days = source.index.tz_localize(None) if isinstance(source.index, pd.DatetimeIndex) else source.index
+            source = source.groupby(pd.PeriodIndex(days, freq="M")).mean()
+            own = _in_months(source.index)
         if own is None or wanted is None:
+            if isinstance(source.index, pd.RangeIndex) and dates is None and len(source) != len(labels):
+                raise InputError(f"The survey has {len(source):,} undated rows, and the data have {len(labels):,}.")
             values[:] = source.reindex(labels)
         elif wanted[1] % own[1]:
             raise InputError(f"The survey's periods of {own[1]} months do not divide the data's of {wanted[1]}.")
@@ -124,7 +134,10 @@ def _in_months(labels: pd.Index[Any]) -> tuple[Indices, int] | None:
     elif isinstance(labels, pd.DatetimeIndex):
         first = labels.tz_localize(None).to_numpy().astype("datetime64[M]").astype(np.int64)
         span = math.gcd(12, *np.diff(first).tolist())
-        first = first - first % span
+        if labels.is_month_end.all():
+            first = first - span + 1
+        elif not isinstance(labels.freq, pd.offsets.QuarterBegin | pd.offsets.YearBegin):
+            first = first - first % span
     else:
         return None
     return (first, span) if len(np.unique(first)) == len(first) else None

@@ -76,7 +76,7 @@ def inequality_test(
     moments: Any,
     *,
     method: Method = "gms",
-    equalities: Sequence[int] | Sequence[bool] | None = None,
+    equalities: Sequence[int] | Sequence[bool] | Sequence[str] | None = None,
     scheme: RowScheme | None = None,
     block: float | None = None,
     reps: int = REPS,
@@ -92,11 +92,14 @@ def inequality_test(
         "gms" bootstraps the moments that are nearly binding (Andrews and Soares 2010). "self_normalized" needs no
         bootstrap, but is conservative, and its rows must be independent.
     equalities
-        The columns whose mean must be exactly zero, as positions or a mask.
+        The columns whose mean must be exactly zero, as names, positions or a mask.
     scheme, block, reps, rng
         As for `bootstrap`, under "gms". The default is stationary blocks of automatic length.
     """
     series = _read_moments(moments, in_time=method == "gms" and scheme != "iid")
+    if isinstance(moments, pd.DataFrame) and equalities is not None and all(isinstance(x, str) for x in equalities):
+        columns = list(map(str, moments.columns))
+        equalities = [columns.index(check.one_of("column", x, columns)) for x in check.names("equalities", equalities)]
     series = both_sides(series, ~check.selection("equalities", equalities, len(series)))
     if not uses_bootstrap(method, scheme, block, reps):
         ratios, n = studentized(series, 1)[1], series.shape[1]
@@ -107,7 +110,7 @@ def inequality_test(
 
 
 def selection_test(series: Floats, plan: Plan, reps: int, seed: int) -> BootstrapTest:
-    scaled, ratios = studentized(series, window_of(plan))
+    scaled, ratios, _ = studentized(series, window_of(plan))
     chosen = scaled[np.isfinite(ratios) & (ratios < selection_threshold(plan.n))]
     draws = -bootstrap_errors(chosen, plan, reps, seed) if len(chosen) else np.zeros((reps, 1))
     return BootstrapTest(f"{METHODS['gms']} test", _NULL, float(-ratios.min()), draws.max(axis=1))
@@ -119,15 +122,15 @@ def bootstrap_errors(series: Floats, plan: Plan, reps: int, seed: int) -> Floats
     return MeanTask(series, plan, False)(seed, np.arange(reps)).values - series @ plan.expected_weights()
 
 
-def studentized(series: Floats, window: int) -> tuple[Floats, Floats]:
-    """The centred series over their standard errors, and their t-ratios."""
+def studentized(series: Floats, window: int) -> tuple[Floats, Floats, Floats]:
+    """The centred series over their block standard errors; t-ratios; and the share of each true error that is kept."""
     from tiltcore._kernels.max_statistic import studentize
 
-    scaled, ratios = np.array(series, order="C"), np.empty(len(series))
-    studentize(scaled, window, ratios)
+    scaled, (ratios, kept) = np.array(series, order="C"), np.empty((2, len(series)))
+    studentize(scaled, window, ratios, kept)
     if np.isnan(ratios).any():
         raise InputError("The moments are too large to square. Rescale them.")
-    return scaled, ratios
+    return scaled, ratios, kept
 
 
 def both_sides(values: Any, inequality: Bools) -> Any:
@@ -195,7 +198,7 @@ def dependence_doubts(series: Floats) -> list[TiltcoreWarning]:
     return [
         SamplingWarning(
             f"A moment has an autocorrelation of {highest:.2f}, but the rows are taken as independent, so the test "
-            'may reject too often. Use method="gms" with scheme="stationary".'
+            'may reject too often. Use scheme="stationary", with method="gms".'
         )
     ]
 

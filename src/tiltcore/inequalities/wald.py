@@ -16,10 +16,9 @@ from tiltcore._errors import ConvergenceError, InputError
 from tiltcore._types import Bools, Floats, Seed
 from tiltcore.inequalities import testing
 from tiltcore.inequalities.conditions import Conditions
-from tiltcore.inequalities.inversion import default_plan
 from tiltcore.model.model import named_values
 from tiltcore.numerics.differences import Differences, first_steps
-from tiltcore.reporting.fit import Fit
+from tiltcore.reporting.fit import Fit, announce
 from tiltcore.runtime.streams import fixed_seed
 
 # A violation weighs this much more than a distance. So the set is where the conditions fail least, if they must fail.
@@ -41,7 +40,8 @@ def wald_test(
     x, shares = _read_estimate(conditions, estimate)
     rows = conditions.rows_at(x, "the estimate")
     own = np.vstack([conditions.wedges(rows), conditions.moments(rows)])
-    plan, count = default_plan(conditions, scheme, block, np.vstack([own, shares])), averages.shape[1]
+    plan, count = conditions.plan(np.vstack([own, shares]), scheme, block), averages.shape[1]
+    announce([] if plan.block else testing.dependence_doubts(own))
     gaps = _Gaps(conditions, own, count, testing.window_of(plan))
     nearest = points[np.argmin(np.square((averages - gaps.origin[:count]) / gaps.errors[:count]).sum(axis=1))]
     anchor, program = gaps.descend(min(x, nearest, key=gaps.merit))
@@ -54,8 +54,10 @@ def wald_test(
     assert series is not None
     series[:count] -= own[:count] / gaps.errors[:count, None] + conditions.n * gaps.slopes(x)[1][:count] @ shares
     noise = testing.bootstrap_errors(series, plan, reps, fixed_seed(rng))
+    noise /= testing.studentized(series, testing.window_of(plan))[2].min()
     draws = [program.solve(centre + errors)[0] for errors in np.pad(noise, ((0, 0), (0, len(centre) - len(series))))]
-    return testing.BootstrapTest("Wald test", "wedges in the identified set", statistic, np.array(draws))
+    null = f"the wedges of {'an estimate' if isinstance(estimate, Fit) else 'known values'} lying in the set"
+    return testing.BootstrapTest("Wald test", null, statistic, np.array(draws))
 
 
 class _Program:
@@ -88,7 +90,7 @@ class _Gaps:
 
     def __init__(self, conditions: Conditions, own: Floats, count: int, window: int) -> None:
         self._conditions, self._count, means = conditions, count, own.mean(axis=1)
-        scaled, ratios = testing.studentized(own, window)
+        scaled, ratios, _ = testing.studentized(own, window)
         varying = np.isfinite(ratios)
         self.errors = np.where(means != 0, np.abs(means), 1.0) / conditions.n
         self.errors[varying] = own[varying].std(axis=1) / scaled[varying].std(axis=1)
@@ -148,6 +150,11 @@ def _read_estimate(conditions: Conditions, estimate: Fit | Mapping[str, float]) 
     values = named_values("estimate", estimate.params if isinstance(estimate, Fit) else estimate)
     if absent := [name for name in parameters.free_names if name not in values]:
         raise InputError(f"The estimate has no value for {check.quoted(absent)}.")
+    for name in () if isinstance(estimate, Fit) else values:
+        check.one_of("parameter", name, parameters.names)
+    fixed = conditions.model.fixed
+    if moved := [name for name, value in fixed.items() if not math.isclose(values.get(name, value), value)]:
+        raise InputError(f"The set holds {check.quoted(moved)} fixed, and the estimate has another value.")
     x = np.array([values[name] for name in parameters.free_names])
     if (outside := (x < parameters.lower) | (x > parameters.upper)).any():
         raise InputError(f"The estimate of {check.quoted(np.array(parameters.free_names)[outside])} is out of bounds.")

@@ -27,6 +27,7 @@ class Equation:
     text: str
     residual: Expression
     inequality: bool
+    at_most: bool = False  # the residual is then the right side less the left
 
 
 def parse_equations(texts: Iterable[str], parameters: Collection[str], least: int = 1) -> tuple[Equation, ...]:
@@ -130,7 +131,8 @@ class _Parser:
                 left, right = right, left
             residual = self.checked(syntax.add(left, syntax.negate(right)))
         self.expect("end")
-        return Equation(self.statement.text, residual, relation is not None and relation.kind != "=")
+        kind = "=" if relation is None else relation.kind
+        return Equation(self.statement.text, residual, kind != "=", kind == "<=")
 
     def whole_expression(self) -> Expression:
         expression = self.sum()
