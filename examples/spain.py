@@ -77,13 +77,13 @@ def main() -> pd.DataFrame:
     search = (
         {"draws": 300, "warmup": 300, "chains": 1, "alpha": None}
         if options.quick
-        else {"draws": 25_000, "warmup": 5000}
+        else {"draws": 15_000, "warmup": 5000}
     )
     search |= {"wedges": wedges, "cutoff": np.log(len(data)), "rng": 0, "executor": options.workers}
     free, bound = (tc.identified_set(frictions, data, survey=x, **search) for x in (None, survey))
     print(bound.summary())
 
-    rule = {"rho": (0, 0.95), "r_pi": (1.1, 5), "r_y": (0, 1), "r_dy": (0, 1)}
+    rule = {"rho": (0.5, 0.95), "r_pi": (1.1, 3), "r_y": (0, 0.125), "r_dy": (0, 0.25)}
     policy = bound.optimal_rule(rule, {"cpi": 1, "gap": 0.5, "y - y(-1)": 0.5, "r": 4})
     print(policy.summary())
     if options.figure:
