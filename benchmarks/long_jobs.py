@@ -1,5 +1,7 @@
 """What running a chain or a study costs beyond the work itself."""
 
+import subprocess
+import sys
 import time
 import warnings
 
@@ -46,3 +48,12 @@ def track_two_workers():
         lambda: tc.monte_carlo(replicate, 200, rng=0),
         rounds=5,
     )
+
+
+@unit("times as long as importing pandas")
+def track_import():
+    def importing(code):
+        return lambda: subprocess.run([sys.executable, "-c", code], check=True)
+
+    own, peer = median_times([importing("import tiltcore; tiltcore.gmm"), importing("import pandas")], 5)
+    return round(own / peer, 2)

@@ -11,6 +11,8 @@ import numpy as np
 from scipy import stats
 
 import tiltcore as tc
+from tiltcore.runtime import checkpoints, executors
+from tiltcore.sampling import mcmc
 
 DATA = tc.datasets.us_macro()[["c", "R"]]
 EULER = tc.Model("beta * c(+1)**(-alpha) * R(+1) = 1", {"beta": 0.99, "alpha": 1.0})
@@ -74,6 +76,6 @@ if __name__ == "__main__":
             np.savez(sys.argv[2], **on_executor(pool))
     else:
         # Write at every chance, so that kills land inside writes too.
-        tc.runtime.checkpoints._MIN_SECONDS_BETWEEN_WRITES, tc.runtime.checkpoints._MAX_SHARE_OF_TIME_WRITING = 0, 1e9
-        tc.runtime.executors._BATCH_SECONDS = tc.sampling.mcmc._SECONDS_HERE = 1e-4
+        checkpoints._MIN_SECONDS_BETWEEN_WRITES, checkpoints._MAX_SHARE_OF_TIME_WRITING = 0, 1e9
+        executors._BATCH_SECONDS = mcmc._SECONDS_HERE = 1e-4
         RESUMABLE[sys.argv[1]](checkpoint=sys.argv[2], pause=float(sys.argv[3]))

@@ -20,7 +20,7 @@ from tiltcore.model.syntax import Parameter, columns_in
 from tiltcore.reporting.saving import Saveable
 
 SECONDS = float(os.environ.get("FUZZ_SECONDS", 0))
-STORED = sorted((Path(__file__).parent / "stored").glob("*/*"))
+STORED = sorted((Path(__file__).parent / "stored").glob("*/*.tilt"))
 EQUATIONS = [
     "a * x(+1)**(-b) * y(+1) = 1",
     "d := exp(a) / (1 + y^2); x - d(-1) >= max(b, sqrt(abs(y)))",

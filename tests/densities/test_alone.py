@@ -107,7 +107,7 @@ def test_percent_and_decimals_give_one_fit(density):
 
 def test_a_simulated_path_gives_the_parameters_back():
     fit = tc.SNP("y", 1).fit(series(1000))
-    again = fit.density.fit(fit.simulate(1500, rng=0))
+    again = fit.density().fit(fit.simulate(1500, rng=0))
     assert again.wald_test(fit.params.to_dict()).pvalue > 0.01
 
 

@@ -22,7 +22,7 @@ def skewed(seed, draws, q, states=None):
 class TestEachInstructionSet:
     @pytest.mark.parametrize("power", [-2, -1.5, -0.5, 0.5, 1, 2])
     def test_cressie_read_weights_solve_the_primal_problem(self, power):
-        moments = np.random.default_rng(0).normal([0.5, -0.3], 1, (30, 2))
+        moments = np.random.default_rng(0).normal([0.8, -0.5], 1, (30, 2))
         direct = optimize.minimize(
             lambda w: np.sum(w ** (power + 1)) / (power * (power + 1)),
             np.ones(30),

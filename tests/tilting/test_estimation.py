@@ -180,7 +180,8 @@ def test_a_sharp_bend_falls_back_on_sobol_points():
     assert_same_fit(fit, tc.tilt(model, data, tc.VAR("y", 0), integration=tc.Sobol(1 << 15, 0)), 0.01)
 
 
-def test_an_inequality_is_estimated_at_a_kink():
+@pytest.mark.parametrize("resample", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_an_inequality_is_estimated_at_a_kink(resample):
     rng = np.random.default_rng(0)
     x = rng.uniform(-2, 2, 1000)
     data = {"x": x, "y": np.maximum(x, 0.5) + 0.3 * rng.normal(size=1000)}
@@ -190,7 +191,8 @@ def test_an_inequality_is_estimated_at_a_kink():
     exact = floors[np.argmin([np.sum((data["y"] - np.maximum(mean, floor)) ** 2) for floor in floors])]
     assert fit.converged
     assert fit.params["floor"] == pytest.approx(exact, abs=0.1 * fit.bse["floor"])
-    assert fit.bse["floor"] == pytest.approx(fit.bootstrap(reps=60, rng=0).bse["floor"], rel=0.3)
+    if resample:
+        assert fit.bse["floor"] == pytest.approx(fit.bootstrap(reps=60, rng=0).bse["floor"], rel=0.3)
     with pytest.raises(tc.IdentificationError, match="set-identified"):
         tc.tilt(tc.Model("y >= floor", {"floor": -9.0}), data, tc.VAR("y", 0, exog="x"))
 
@@ -277,10 +279,11 @@ def test_the_plot_shows_densities_that_satisfy_the_model(regression, pyplot):
         fit.plot(row="1980Q1")
 
 
-def test_intervals_cover_the_truth():
+@pytest.mark.parametrize("reps", [50, pytest.param(200, marks=pytest.mark.slow)])
+def test_intervals_cover_the_truth(reps):
     rng, truth = np.random.default_rng(0), pd.Series({"beta": 0.97, "alpha": 2.0})
-    fits = [tc.tilt(euler(), euler_economy(rng, 400), log_var()) for _ in range(200)]
+    fits = [tc.tilt(euler(), euler_economy(rng, 400), log_var()) for _ in range(reps)]
     errors = np.array([(fit.params - truth) / fit.bse for fit in fits])
     # Three simulation standard errors
-    np.testing.assert_allclose((np.abs(errors) < 1.96).mean(axis=0), 0.95, atol=0.046)
-    np.testing.assert_allclose(errors.std(axis=0), 1, atol=0.15)
+    np.testing.assert_allclose((np.abs(errors) < 1.96).mean(axis=0), 0.95, atol=0.65 / reps**0.5)
+    np.testing.assert_allclose(errors.std(axis=0), 1, atol=2.12 / reps**0.5)

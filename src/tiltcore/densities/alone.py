@@ -77,7 +77,6 @@ class DensityFit(Fit):
     _density: Density
     _fitted: FittedDensity
 
-    @property
     def density(self) -> Density:
         """What was fitted."""
         return self._density

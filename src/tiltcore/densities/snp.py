@@ -75,7 +75,7 @@ def select_snp(
     """Grow an `SNP` from a normal density, a step at a time, for as long as that lowers the BIC.
 
     All candidates are fitted to the same rows. `options` are arguments of `SNP`, and are held as given. The result
-    is the best one's fit, with its `density` and a table of the `candidates`.
+    is the best one's fit, with its `density()` and a table of the `candidates`.
     """
     check.whole_number("max_lags", max_lags, 0, 50)
     check.whole_number("max_degree", max_degree, 0)

@@ -133,7 +133,7 @@ def _read(options: dict[str, Any]) -> Options:
 def _match_scores(
     title: str, simulator: Simulator, data: Any, score: Density | DensityFit, options: Options, binding: bool
 ) -> SimulatedFit:
-    density = score.density if isinstance(score, DensityFit) else score
+    density = score.density() if isinstance(score, DensityFit) else score
     check.instance("score", density, Density, 'a density such as GARCH("y")')  # type: ignore[type-abstract]
     columns = density._columns(0)
     if leads := [column for column in columns if column.shift > 0]:
