@@ -10,7 +10,7 @@ from scipy import stats
 import tiltcore as tc
 
 from .likelihood import BASE, EULER
-from .timing import speedup, unit, use_one_core
+from .timing import median_times, speedup, unit, use_one_core
 
 
 @unit("percent of a chain spent outside the likelihood")
