@@ -34,7 +34,7 @@ class TestEachInstructionSet:
         )
         weights = tc.project(moments, divergence=power).weights
         np.testing.assert_allclose(30 * weights, direct.x, atol=2e-4)
-        assert (weights.min() == 0) == (power >= 1)
+        assert (weights.min() == 0) == (power > 0)
         with pytest.raises(tc.InfeasibleError):
             tc.project(np.abs(moments), divergence=power)
 
