@@ -76,8 +76,9 @@ class Survey:
         dates, column = find_dates(frame.table)
         values = np.array([frame.column(name) for name in frame.names if name != column]).reshape(-1, len(frame)).T
         labels = frame.table.index if dates is None else dates
-        found: pd.Series[float] = pd.Series(self._converted(values, labels), labels)
-        found = found[found.notna().to_numpy() | np.asarray(labels.notna())]
+        converted = self._converted(values, labels)
+        kept = ~np.isnan(converted) | np.asarray(labels.notna())
+        found: pd.Series[float] = pd.Series(converted[kept], labels[kept])
         if found.isna().all() or found.index.has_duplicates or found.index.hasnans:
             raise InputError("The survey must have some answers, a date for each, and no date twice.")
         return found
