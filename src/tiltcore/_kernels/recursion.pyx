@@ -56,20 +56,30 @@ def carry(
     double[:, ::1] out,
 ):
     """For each row, out[t + 1] = drive[t] + persistence out[t], from `initial` at each edge but the last."""
-    cdef Py_ssize_t rows = out.shape[0], k, stretch, t
+    cdef Py_ssize_t rows = out.shape[0], k, stretch, first, last
     if drive.shape[0] != rows or persistence.shape[0] != rows or initial.shape[0] != rows:
         raise ValueError("the arrays do not match each other")
     if edges[edges.shape[0] - 1] > min(drive.shape[1], out.shape[1]):
         raise ValueError("the edges pass the end of the arrays")
-    cdef double value, other, rate, other_rate
-    cdef Py_ssize_t j
     with nogil:
-        # Two rows at a time, since each step must wait for the one before.
-        for k in range(0, rows, 2):
-            j = min(k + 1, rows - 1)
-            rate, other_rate = persistence[k], persistence[j]
+        for k in range(rows):
             for stretch in range(edges.shape[0] - 1):
-                value, other = initial[k], initial[j]
-                for t in range(edges[stretch], edges[stretch + 1]):
-                    out[k, t], out[j, t] = value, other
-                    value, other = drive[k, t] + rate * value, drive[j, t] + other_rate * other
+                first, last = edges[stretch], edges[stretch + 1]
+                if first < last:
+                    carry_along(&drive[k, first], persistence[k], initial[k], last - first, &out[k, first])
+
+
+cdef inline void carry_along(const double *drive, double rate, double value, Py_ssize_t n, double *out) noexcept nogil:
+    """Four steps at a time, so that only one in four waits for the one before."""
+    cdef double square = rate * rate, cube = square * rate, fourth = square * square, one, two, three, four
+    cdef Py_ssize_t t = 0
+    while t + 4 <= n:
+        one = drive[t]
+        two = drive[t + 1] + rate * one
+        three = drive[t + 2] + rate * two
+        four = drive[t + 3] + rate * three
+        out[t], out[t + 1] = value, one + rate * value
+        out[t + 2], out[t + 3] = two + square * value, three + cube * value
+        value, t = four + fourth * value, t + 4
+    while t < n:
+        out[t], value, t = value, drive[t] + rate * value, t + 1

@@ -165,9 +165,10 @@ class FittedDensity:
 
     def _point(self, like: Member, own: Floats) -> Point | None:
         member = self._member(like.chart, np.concatenate([own, like.values[self._shared_positions]]))
-        if member is None:
-            return None
-        scores = member.scores(None, by_row=True)[:, : len(own)]
+        return None if member is None else self._point_at(member)
+
+    def _point_at(self, member: Member) -> Point | None:
+        scores = member.scores(None, by_row=True)[:, : len(member.chart.own)]
         with np.errstate(over="ignore", invalid="ignore"):
             metric = scores.T @ scores.copy("K")  # the routine for symmetric products is slower on thin matrices
         return (
@@ -182,7 +183,7 @@ class FittedDensity:
             raise InputError(
                 f"Too few rows ({len(self.sample)}) for a base with {check.counted(len(own), 'parameter')}."
             )
-        if (point := self._point(first, first.values[own])) is None:
+        if (point := self._point_at(first)) is None:
             raise InputError("The base's scores are not finite at its start values. Start nearer to values that fit.")
         bounds = self._bounds[0][own], self._bounds[1][own]
 
@@ -231,7 +232,7 @@ class FittedDensity:
             found = self._point(self.member, own)
             return None if found is None else found.gradient
 
-        point, block = self._point(self.member, self.estimate), np.ix_(inside, inside)
+        point, block = self._point_at(self.member), np.ix_(inside, inside)
         assert point is not None
         axes, bounds = whitener(point.metric[block], self.estimate[inside]), (self.lower, self.upper)
         hessian = slopes(gradient, self.estimate, point.gradient, point.metric, bounds, length=1e-3)

@@ -33,6 +33,12 @@ class Memory(NamedTuple):
     initial: Node
 
 
+class WarmUp(NamedTuple):
+    scalars: bytes
+    initial: Floats  # (memories and slopes, 1, 1)
+    steps: int | None  # None if the memories never forget
+
+
 class Recursion:
     """Scalars are the parameters and then other constants. `cells` are the data, as expressions dated at zero."""
 
@@ -57,6 +63,7 @@ class Recursion:
         self._carried = [*memories, *self._slopes]
         self._inputs = [*self._cells, *(each.value for each in self._carried)]
         self._programs: dict[tuple[tuple[Node, ...], bool], Program] = {}
+        self._latest_warm_up: WarmUp | None = None
 
     def filtered(self, scalars: Floats, cells: Floats, edges: Indices, given: Floats | None) -> Floats:
         """The padded cells with the memories and their slopes below them. Given memories have no slopes."""
@@ -102,23 +109,28 @@ class Recursion:
 
     def mean_scores(self, scalars: Floats, paths: Paths) -> Floats:
         """(parameters, paths)"""
-        inputs, outputs = self._warmed_up(scalars, paths)
-        totals = paths.blank(len(self._parameters))
+        carried = len(self._carried)
+        block = paths.blank(2 * carried + len(self._parameters))
+        rings, totals = block[: 2 * carried].reshape(carried, 2, block.shape[1]), block[2 * carried :]
+        inputs, outputs = [*paths.wires(self.expressions), *[(r, 0) for r in rings]], [(r, 1) for r in rings]
+        if carried:
+            _, rings[:], needed = self._warm_up(scalars)
+            first = paths.start if needed is None else max(paths.start, paths.kept - needed)
+            run_steps(self._stepping, scalars, [*inputs, *outputs], first, paths.kept)
         totals[:] = 0.0
-        sums: list[Wire] = [(row[None], 0) for row in totals]
+        sums: list[Wire] = [(row, 0) for row in totals[:, None]]
         run_steps(self._summing, scalars, [*inputs, *sums, *outputs, *sums], paths.kept, paths.steps)
         return totals[:, : paths.width] * (self._factors / (paths.steps - paths.kept))
 
-    def _warmed_up(self, scalars: Floats, paths: Paths) -> tuple[list[Wire], list[Wire]]:
-        block = paths.blank(2 * len(self._carried))
-        rings = block.reshape(len(self._carried), 2, block.shape[1])
-        inputs, outputs = [*paths.wires(self.expressions), *((ring, 0) for ring in rings)], [(r, 1) for r in rings]
-        if self._carried:
+    def _warm_up(self, scalars: Floats) -> WarmUp:
+        """A search changes the paths but not the scalars, so the last answer is kept."""
+        latest = self._latest_warm_up
+        if latest is None or latest.scalars != scalars.tobytes():
             initial, persistence = self._openings(scalars)
-            rings[:], slowest = initial[:, None, None], float(np.abs(persistence).max())
-            needed = math.ceil(math.log(_FORGOTTEN) / math.log(max(slowest, 0.1))) if slowest < 1 else paths.kept
-            run_steps(self._stepping, scalars, [*inputs, *outputs], max(paths.start, paths.kept - needed), paths.kept)
-        return inputs, outputs
+            slowest = float(np.abs(persistence).max())
+            steps = math.ceil(math.log(_FORGOTTEN) / math.log(max(slowest, 0.1))) if slowest < 1 else None
+            latest = self._latest_warm_up = WarmUp(scalars.tobytes(), initial[:, None, None], steps)
+        return latest
 
     def _derivatives(self, seeds: list[tuple[Node, Term]]) -> list[Node]:
         count = len(self._parameters)

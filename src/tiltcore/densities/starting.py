@@ -13,7 +13,7 @@ from tiltcore.densities.regression import RegressionFamily
 from tiltcore.densities.student import DF_NAME, DF_START
 from tiltcore.numerics.optimize import Point, minimize
 
-_VARIANCE_TERMS = ((0.05, 0.9), (0.15, 0.75), (0.3, 0.3), (0.05, 0.4))
+_VARIANCE_TERMS = ((0.08, 0.9), (0.15, 0.75), (0.3, 0.3), (0.05, 0.4))
 _TRIES, _ITERATIONS = 4, 40
 
 

@@ -90,17 +90,18 @@ def _count_periods(labels: pd.Index[Any], remedy: str) -> tuple[Indices, int]:
         return np.arange(len(labels)), 0
     local = labels.tz_localize(None).to_numpy()
     distinct = len(_distinct(labels.asi8))
-    days, months = local.astype("datetime64[D]"), local.astype("datetime64[M]")
+    days = local.astype("datetime64[D]")
     if len(_distinct(days)) < distinct:
         return _in_steps(labels.asi8, remedy), 0
     gaps = np.diff(_distinct(days)).astype(int)
-    if (gaps >= 24).all() and len(_distinct(months)) == distinct:
+    if (gaps >= 24).all() and len(_distinct(months := days.astype("datetime64[M]"))) == distinct:
         return _in_steps(months.astype(np.int64), remedy), 0
-    if 5 <= np.median(gaps) <= 9 and gaps.min() >= 4:
+    usual = np.median(gaps)
+    if 5 <= usual <= 9 and gaps.min() >= 4:
         # Weekly, perhaps moved by a holiday.
         return np.rint((days - days.min()).astype(int) / 7).astype(np.intp), 0
     for week in ("Mon Tue Wed Thu Fri", "Sun Mon Tue Wed Thu"):
-        if np.median(gaps) == 1 and np.is_busday(days, weekmask=week).all():
+        if usual == 1 and np.is_busday(days, weekmask=week).all():
             return _trading_days(np.busday_count(days.min(), days, weekmask=week))
     return _in_steps(days.astype(np.int64), remedy), 0
 

@@ -6,6 +6,7 @@ A density's log and all its scores share most of their terms. As trees for SymPy
 from __future__ import annotations
 
 import itertools
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
@@ -127,20 +128,28 @@ def _slopes(node: Node) -> Sequence[Term]:
 def compile_graph(outputs: Sequence[Node], scalars: Sequence[Node], cells: Sequence[Node]) -> Program:
     assembler = Assembler(len(scalars), 0, 0, len(cells))
     values = dict(zip((*scalars, *cells), (*assembler.inputs[CONSTANT], *assembler.inputs[CELL]), strict=True))
-    for node in _ordered(outputs):
+    order = _ordered(outputs)
+    uses = Counter([*outputs, *(arg for node in order for arg in node.args)])
+    for node in order:
         if node.operation is not None:
-            values[node] = _emit(assembler, node, [values[arg] for arg in node.args])
+            unshared = [values[arg] for arg in node.args if uses[arg] == 1]
+            values[node] = _emit(assembler, node, [values[arg] for arg in node.args], unshared)
     return assembler.assemble([values[node] for node in outputs], [])
 
 
-def _emit(assembler: Assembler, node: Node, args: list[Value]) -> Value:
+def _emit(assembler: Assembler, node: Node, args: list[Value], unshared: list[Value]) -> Value:
     match node.operation:
         case "one":
             return assembler.number(node.factor)
         case "given":
             return args[1]
         case "scale":
-            return assembler.apply("multiply", args[0], assembler.number(node.factor))
+            factor = assembler.number(node.factor)
+            if args[0].operation == "multiply":
+                scalar, other = sorted(args[0].args, key=lambda arg: arg.level)
+                if scalar.level < other.level:
+                    return assembler.apply("multiply", other, assembler.apply("multiply", scalar, factor))
+            return assembler.apply("multiply", args[0], factor)
         case "reciprocal":
             return assembler.apply("divide", assembler.number(1.0), args[0])
         case "multiply":
@@ -149,6 +158,11 @@ def _emit(assembler: Assembler, node: Node, args: list[Value]) -> Value:
             for product, rest in (args[::-1], args):
                 if product.operation == "multiply" and product.level >= rest.level:
                     return assembler.apply("multiply_add", *product.args, rest)
+            # A sum of two products takes in a third term with no further instruction.
+            for pair, rest in (args[::-1], args):
+                if pair in unshared and pair.operation == "multiply_add" and pair.args[2].operation == "multiply":
+                    inner = assembler.apply("multiply_add", *pair.args[2].args, rest)
+                    return assembler.apply("multiply_add", *pair.args[:2], inner)
     return assembler.apply(str(node.operation), *args)
 
 

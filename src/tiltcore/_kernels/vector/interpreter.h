@@ -49,8 +49,8 @@ INLINE double *locate(const tc_registers *registers, int index, ptrdiff_t start)
     return registers->vectors[index] + (index < registers->arrays ? start : 0);
 }
 
-INLINE operand fetch(const tc_registers *registers, int index, ptrdiff_t start) {
-    if (index < 0) return (operand){NULL, splat(registers->scalars[~index])};
+INLINE operand fetch(const tc_registers *registers, int index, int is_vector, ptrdiff_t start) {
+    if (!is_vector) return (operand){NULL, splat(registers->scalars[~index])};
     return (operand){locate(registers, index, start), splat(0.0)};
 }
 
@@ -58,7 +58,11 @@ INLINE operand fetch(const tc_registers *registers, int index, ptrdiff_t start) 
 INLINE vec element(operand x, int j) { return x.elements ? load(x.elements + j) : x.everywhere; }
 
 /* Plain arithmetic costs less than a loop's own steps. So it is unrolled, with the kind of each operand fixed. */
-INLINE void map_unrolled(const int operation, const int kinds, operand a, operand b, operand c, double *result, int n) {
+INLINE void map_unrolled(const int operation, const int kinds, const tc_instruction *step,
+                         const tc_registers *registers, ptrdiff_t start, int n) {
+    const operand a = fetch(registers, step->a, kinds & 1, start), b = fetch(registers, step->b, kinds & 2, start),
+                  c = fetch(registers, step->c, kinds & 4, start);
+    double *result = locate(registers, step->result, start);
 #define AT(x, bit, j) (kinds & bit ? load(x.elements + (j)) : x.everywhere)
 #define APPLY(j) apply(operation, AT(a, 1, j), AT(b, 2, j), AT(c, 4, j))
     int j = 0;
@@ -72,38 +76,53 @@ INLINE void map_unrolled(const int operation, const int kinds, operand a, operan
 #undef AT
 }
 
-static void run_vector(const tc_instruction *code, int count, const tc_registers *registers, ptrdiff_t start,
-                       ptrdiff_t stop) {
-    for (; start < stop; start += TC_BLOCK) {
-        const int n = stop - start < TC_BLOCK ? stop - start : TC_BLOCK;
-        for (const tc_instruction *step = code; step < code + count; step++) {
-            if (step->operation == TC_DOT) {
-                double *sum = registers->scalars + ~step->result;
-                *sum = (start ? *sum : 0.0) + dot(n, locate(registers, step->a, start), locate(registers, step->b, start));
-                continue;
-            }
-            const operand a = fetch(registers, step->a, start), b = fetch(registers, step->b, start),
-                          c = fetch(registers, step->c, start);
-            double *result = locate(registers, step->result, start);
-            switch (8 * step->operation + (step->a >= 0) + 2 * (step->b >= 0) + 4 * (step->c >= 0)) {
-#define KIND(name, kinds) case 8 * TC_##name + kinds: map_unrolled(TC_##name, kinds, a, b, c, result, n); continue;
-#define BINARY(name) KIND(name, 1) KIND(name, 2) KIND(name, 3)
-                BINARY(ADD) BINARY(SUBTRACT) BINARY(MULTIPLY) BINARY(DIVIDE) BINARY(MULTIPLY_ADD)
-                KIND(MULTIPLY_ADD, 5) KIND(MULTIPLY_ADD, 6) KIND(MULTIPLY_ADD, 7)
-#undef BINARY
-#undef KIND
-            }
-            switch (step->operation) {
+static __attribute__((noinline)) void map_any(const tc_instruction *step, const tc_registers *registers,
+                                              ptrdiff_t start, int n) {
+    if (step->operation == TC_DOT) {
+        double *sum = registers->scalars + ~step->result;
+        *sum = (start ? *sum : 0.0) + dot(n, locate(registers, step->a, start), locate(registers, step->b, start));
+        return;
+    }
+    const operand a = fetch(registers, step->a, step->a >= 0, start),
+                  b = fetch(registers, step->b, step->b >= 0, start),
+                  c = fetch(registers, step->c, step->c >= 0, start);
+    double *result = locate(registers, step->result, start);
+    switch (step->operation) {
 #define MAP(name)                                                                             \
     case TC_##name:                                                                           \
         for (int j = 0; j < n; j += LANES)                                                    \
             store(result + j, apply(TC_##name, element(a, j), element(b, j), element(c, j))); \
         break;
-                TC_OPERATIONS(MAP)
+        TC_OPERATIONS(MAP)
 #undef MAP
-            }
+    }
+}
+
+INLINE void run_block(const tc_instruction *code, int count, const tc_registers *shared, ptrdiff_t start, int n) {
+    /* A copy, which the stores below cannot alias. */
+    const tc_registers registers = *shared;
+    for (const tc_instruction *step = code; step < code + count; step++) {
+        switch (8 * step->operation + (step->a >= 0) + 2 * (step->b >= 0) + 4 * (step->c >= 0)) {
+#define KIND(name, kinds) case 8 * TC_##name + kinds: map_unrolled(TC_##name, kinds, step, &registers, start, n); break;
+#define BINARY(name) KIND(name, 1) KIND(name, 2) KIND(name, 3)
+            BINARY(ADD) BINARY(SUBTRACT) BINARY(MULTIPLY) BINARY(DIVIDE) BINARY(MULTIPLY_ADD)
+            KIND(MULTIPLY_ADD, 5) KIND(MULTIPLY_ADD, 6) KIND(MULTIPLY_ADD, 7)
+#undef BINARY
+#undef KIND
+        default: map_any(step, shared, start, n);
         }
     }
+}
+
+static void run_vector(const tc_instruction *code, int count, const tc_registers *registers, ptrdiff_t start,
+                       ptrdiff_t stop) {
+    /* Simulations run one short block at each step. With no offset to add, operands are found sooner. */
+    if (start == 0 && stop <= TC_BLOCK) {
+        if (stop) run_block(code, count, registers, 0, stop);
+        return;
+    }
+    for (; start < stop; start += TC_BLOCK)
+        run_block(code, count, registers, start, stop - start < TC_BLOCK ? stop - start : TC_BLOCK);
 }
 
 #endif
