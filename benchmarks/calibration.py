@@ -9,7 +9,7 @@ from scipy import sparse
 
 import tiltcore as tc
 
-from .timing import median_times, speedup, unit, use_one_core
+from .timing import median_times, unit, use_one_core
 
 
 def linear_fit(moments, parameters):
@@ -30,11 +30,11 @@ def track_selection():
     fit, slopes, se = linear_fit(200, 10)
     regressors, targets = se[:, None] * np.linalg.svd(slopes)[0][:, 10:], se * np.linalg.pinv(slopes)
 
-    def theirs():
-        return [np.abs(QuantReg(target, regressors).fit(0.5).resid).sum() for target in targets]
-
-    np.testing.assert_allclose(theirs(), fit.efficient().bse, rtol=0.02)
-    return speedup(fit.efficient, theirs, rounds=1)
+    start = time.perf_counter()
+    theirs = [np.abs(QuantReg(target, regressors).fit(0.5).resid).sum() for target in targets]
+    seconds = time.perf_counter() - start
+    np.testing.assert_allclose(theirs, fit.efficient().bse, rtol=0.02)
+    return round(seconds / median_times([fit.efficient], 5).item())
 
 
 class JointTest:
