@@ -191,6 +191,7 @@ def test_a_wrong_file_is_explained(tmp_path):
     assert "must be a CSV file" in run("consumption_capm.py", tmp_path / "other.csv").stderr
 
 
+@pytest.mark.slow
 def test_the_slurm_script_under_bash(tmp_path):
     script = (EXAMPLES / "cluster_study.sbatch").read_text()
     assert script in (EXAMPLES.parent / "docs" / "cluster.md").read_text()

@@ -62,7 +62,10 @@ def test_fits_converge_and_pickle(name):
     assert pickle.loads(pickle.dumps(fit)).counterfactual().logpdf().sum() == pytest.approx(fit.llf, abs=1e-3)
 
 
-@pytest.mark.parametrize("name", ["student", "garch", "marginals", "restricted", "equations"])
+@pytest.mark.parametrize(
+    "name",
+    ["marginals", "restricted", *(pytest.param(x, marks=pytest.mark.slow) for x in ("student", "garch", "equations"))],
+)
 def test_the_bootstrap_agrees_with_the_sandwich(name):
     fit = fitted(name)
     replicates = fit.bootstrap(reps=40, block=1, rng=0)
@@ -92,6 +95,7 @@ class TestStudent:
         expected = np.log(integrate.simpson(terms, x=logs) / precision.sf(cap**-2))
         assert alone(base, {"y": [y, 0, 1]}).llf_obs[0] == pytest.approx(expected, abs=1e-6)
 
+    @pytest.mark.slow
     def test_without_a_cap_an_unbounded_moment_has_no_tilt(self):
         model = tc.Model("y(+1) = 0.8 + 0.5 * y", {})
         with pytest.warns(tc.IntegrationWarning, match="may not exist"):

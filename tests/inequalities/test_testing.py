@@ -109,8 +109,10 @@ def test_threads_and_workers_give_the_same_bits(monkeypatch):
     assert tables[0].equals(tables[2])
 
 
-@pytest.mark.parametrize("reps", [200, pytest.param(4000, marks=pytest.mark.slow)])
-def test_coverage_at_the_edge_of_the_set_on_dependent_data(reps):
+@pytest.mark.slow
+def test_coverage_at_the_edge_of_the_set_on_dependent_data():
+    reps = 4000
+
     def replicate(rng):
         def covers(data, **options):
             return not tc.inequality_set(INTERVAL, data, {"theta": [0]}, **options).empty

@@ -49,8 +49,9 @@ def test_a_dsge_fit_brings_its_sampling_error():
     assert tests[0].critical_value() == pytest.approx(tests[1].critical_value(), rel=0.05)
 
 
-@pytest.mark.parametrize("reps", [40, pytest.param(2000, marks=pytest.mark.slow)])
-def test_size_and_power_on_dependent_data(reps):
+@pytest.mark.slow
+def test_size_and_power_on_dependent_data():
+    reps = 2000
     designs = {
         "inside": [-0.3, -0.3, -0.3, 0],
         "face": [0, -1, -1, 0],

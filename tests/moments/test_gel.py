@@ -64,8 +64,9 @@ def dependent_iv(rng, rows):
     return pd.DataFrame({"y": 1 + 2 * x + u, "x": x, **dict(zip(Z3, z, strict=True))})
 
 
-@pytest.mark.parametrize("reps", [120, pytest.param(2000, marks=pytest.mark.slow)])
-def test_smoothing_restores_the_size_on_dependent_data(reps):
+@pytest.mark.slow
+def test_smoothing_restores_the_size_on_dependent_data():
+    reps = 2000
     rng, rows = np.random.default_rng(0), []
     for _ in range(reps):
         data = dependent_iv(rng, 3000)

@@ -87,8 +87,9 @@ def test_intervals_against_scipy():
         np.testing.assert_allclose(ours.conf_int(method=method).loc[0], theirs, atol=0.02)
 
 
-@pytest.mark.parametrize("reps", [300, pytest.param(5000, marks=pytest.mark.slow)])
-def test_coverage_on_dependent_data(reps):
+@pytest.mark.slow
+def test_coverage_on_dependent_data():
+    reps = 5000
     rng, covered = np.random.default_rng(0), []
     for _ in range(reps):
         x, row = lfilter([1], [1, -0.5], rng.normal(size=1050))[50:], {}

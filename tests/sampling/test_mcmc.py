@@ -39,6 +39,7 @@ def assert_matches(posterior, name, exact):
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
 class TestKnownPosteriors:
+    @pytest.mark.slow
     def test_a_correlated_normal_in_odd_units_from_a_distant_start(self, sampler):
         units, centre = np.array([1e-6, 1e5, 1.0]), np.array([3e-5, -2e6, 0.0])
         precision = np.linalg.inv([[1, 0.98, 0.3], [0.98, 1, 0.3], [0.3, 0.3, 1]])

@@ -34,7 +34,7 @@ def moments_of(fit, b, slope):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("change", [0, 0.3])
+@pytest.mark.parametrize("change", [pytest.param(0, marks=pytest.mark.slow), 0.3])
 def test_densities_integrate_to_one_meet_their_conditions_and_match_samples(name, change):
     fit, case, row = fitted(name), CASES[name], 120
     distribution = fit.counterfactual({"b": fit.params["b"] + change})

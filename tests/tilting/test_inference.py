@@ -123,6 +123,7 @@ def test_sizes():
     np.testing.assert_allclose(rates, 0.05, atol=0.01 + 3 * np.sqrt(0.05 * 0.95 / reps))
 
 
+@pytest.mark.slow
 def test_a_chain_samples_the_base_with_the_parameters_that_it_shares():
     model = tc.Model("y(+1) = b + r * y + j * d(+1)", {"b": 0.1, "r": 0.5, "j": 0.3}, fixed=["j"])
     base = choice_equations().restricted({"a": 0.1, "u": 0.6})
