@@ -14,9 +14,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from tiltcore._kernels.dense import inverse_cholesky
 from tiltcore._types import Bools, Floats
 from tiltcore.numerics.derivatives import slopes, whitener
 
+# As a share of the metric's.
+_LEAST_CURVATURE = 1e-4
 # Squared distances from the minimum, in standard errors.
 _TOLERANCE = 1e-14
 _GOOD_ENOUGH = 1e-8
@@ -183,9 +186,15 @@ def _hessian_axes(
     if held.any():
         apart, own = np.outer(~held, ~held), np.diag(held * point.metric.diagonal())
         hessian, axes = hessian * apart + own, whitener(point.metric * apart + own, x)
-    sizes, directions = np.linalg.eigh(axes.T @ hessian @ axes)
-    sizes, axes = np.maximum(np.abs(sizes), 1e-4), axes @ directions
-    pull, damping = (point.gradient * ~held) @ axes, 0.0
+    standard, root, slope = axes.T @ hessian @ axes, np.zeros(hessian.shape), point.gradient * ~held
+    # Near a minimum there is nothing to mend, and a Cholesky factor shows that sooner than the eigenvalues.
+    if not inverse_cholesky(standard, 1e-8, root) and np.vdot(root, root) * _LEAST_CURVATURE < 1:
+        step = root @ (slope @ axes) @ root
+        if step @ step <= radius * radius:
+            return axes @ root.T
+    sizes, directions = np.linalg.eigh(standard)
+    sizes, axes = np.maximum(np.abs(sizes), _LEAST_CURVATURE), axes @ directions
+    pull, damping = slope @ axes, 0.0
     while np.linalg.norm(pull / (sizes + damping)) > radius:
         damping = 1.5 * damping + 0.25 * sizes.min()
     return axes / np.sqrt(sizes + damping)  # type: ignore[no-any-return]
