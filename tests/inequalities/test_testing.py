@@ -65,6 +65,17 @@ def test_the_bootstrap_set_is_the_twins_and_lies_inside_the_guides():
         assert published[0] < lower < upper < published[1]
 
 
+@pytest.mark.filterwarnings("ignore:The set")
+@pytest.mark.parametrize("unit", [1, 0.1, 7.7])
+def test_replicates_that_tie_with_the_statistic_reach_it(unit):
+    x, options = np.random.default_rng(1).permutation(np.repeat([1.0, 0.0], [16, 24])), {"reps": 19_999, "rng": 0}
+    exact = pytest.approx(stats.binom.cdf(12, 40, 0.4), abs=0.007)
+    assert tc.inequality_test(unit * (x[:, None] - 0.5), scheme="iid", **options).pvalue == exact
+    model = tc.Model(f"{unit} * (x - m) >= 0", {"m": 0.5})
+    found = tc.inequality_set(model, {"x": x}, {"m": [0.3, 0.5, 0.9]}, scheme="iid", **options)
+    assert found.points.pvalue.iloc[1] == exact
+
+
 def test_one_binding_moment_has_the_normal_critical_value():
     moments = np.random.default_rng(0).normal(size=(2000, 3))
     moments += np.array([-0.04, 1, 2]) - moments.mean(axis=0)

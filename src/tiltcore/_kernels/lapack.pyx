@@ -9,6 +9,9 @@ cdef void (*dgemm)(
     char *, char *, int *, int *, int *, double *, const double *, int *, const double *, int *, double *, double *,
     int *,
 ) noexcept nogil
+cdef void (*sgemm)(
+    char *, char *, int *, int *, int *, float *, const float *, int *, const float *, int *, float *, float *, int *
+) noexcept nogil
 cdef void (*dgetf2)(int *, int *, double *, int *, int *, int *) noexcept nogil
 cdef void (*dgetrs)(char *, int *, int *, double *, int *, int *, double *, int *, int *) noexcept nogil
 
@@ -20,6 +23,7 @@ cdef int bind(void *slot, module, name) except -1:
 
 
 bind(&dgemm, cython_blas, "dgemm")
+bind(&sgemm, cython_blas, "sgemm")
 bind(&dgges, cython_lapack, "dgges")
 bind(&dgeqr2, cython_lapack, "dgeqr2")
 bind(&dorm2r, cython_lapack, "dorm2r")
@@ -44,6 +48,12 @@ cdef void multiply(
     elif rows and columns:
         dgemm(b"T" if transposed else b"N", b"N", &columns, &rows, &inner, &one, b, &of_b, a, &of_a, &keep,
               out, &columns)
+
+
+cdef void multiply_single(int rows, int columns, int inner, const float *a, const float *b, float *out) noexcept nogil:
+    """out = a b, all stored by rows, and none empty."""
+    cdef float one = 1.0, zero = 0.0
+    sgemm(b"N", b"N", &columns, &rows, &inner, &one, b, &columns, a, &inner, &zero, out, &columns)
 
 
 cdef bint solve(int n, int count, double *matrix, double *right, int *pivots, double floor) noexcept nogil:

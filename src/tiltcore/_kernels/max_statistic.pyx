@@ -4,8 +4,12 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, NAN, isfinite, pow, sqrt
 
 from tiltcore._kernels.arena cimport Arena
-from tiltcore._kernels.lapack cimport multiply
+from tiltcore._kernels.lapack cimport multiply_single
 from tiltcore._kernels.simd cimport routines, tc_routines
+
+cdef enum:
+    # Threads' rows share no cache line.
+    APART = 16
 
 
 cdef double standardize(double *row, const double *ones, Py_ssize_t n, Py_ssize_t window, double *kept) noexcept nogil:
@@ -55,10 +59,10 @@ def studentize(double[:, ::1] moments, Py_ssize_t window, double[::1] ratios, do
             ratios[j] = standardize(&moments[j, 0], ones, n, window, &kept[j])
 
 
-cdef Py_ssize_t reaching(double *draws, Py_ssize_t rows, Py_ssize_t reps, double level) noexcept nogil:
+cdef Py_ssize_t reaching(float *draws, Py_ssize_t rows, Py_ssize_t reps, float level) noexcept nogil:
     """In how many replicates the greatest of the rows is at least `level`. The first row is overwritten."""
     cdef Py_ssize_t j, b, count = 0
-    cdef const double *row
+    cdef const float *row
     for j in range(1, rows):
         row = draws + j * reps
         for b in range(reps):
@@ -70,21 +74,23 @@ cdef Py_ssize_t reaching(double *draws, Py_ssize_t rows, Py_ssize_t reps, double
 
 def fill(
     const double[:, :, ::1] residuals, const double[:, ::1] instruments, const Py_ssize_t[:, ::1] pairs,
-    Py_ssize_t window, double threshold, const double[:, ::1] deviations, Py_ssize_t group, double[::1] statistics,
-    Py_ssize_t[::1] selected, Py_ssize_t[::1] exceeded, int threads,
+    Py_ssize_t window, double threshold, const float[:, ::1] deviations, double tie, Py_ssize_t group,
+    double[::1] statistics, Py_ssize_t[::1] selected, Py_ssize_t[::1] exceeded, int threads,
 ):
     """Each of `pairs` is a residual and an instrument. A moment is selected if its t-ratio is below `threshold`.
 
     `deviations` is (rows, replicates): each row's expected share of a resample, less its share of that one.
-    `exceeded` counts the replicates that reach a positive statistic. A `group` of points shares one matrix product.
+    `exceeded` counts the replicates that reach a positive statistic, less `tie`. A `group` of points shares one matrix
+    product, in single precision, whose rounding is far below the bootstrap's own error.
     """
     cdef Py_ssize_t points = residuals.shape[0], n = residuals.shape[2], k = pairs.shape[0], reps = deviations.shape[1]
-    cdef Py_ssize_t room = group * k * (n + reps) + 1, first, i, j, t, used, own
+    cdef Py_ssize_t room = group * k * (n + reps), first, i, j, t, used, own
     cdef Arena arena = Arena()
     cdef double *ones = arena.doubles(n)
-    cdef double *scratch = arena.doubles(threads * room)
-    cdef double *rows
-    cdef double *draws
+    cdef double *moments = arena.doubles(threads * (n + APART))
+    cdef float *scratch = <float *> arena.take(threads * room * sizeof(float))
+    cdef float *rows
+    cdef float *draws
     cdef double *row
     cdef const double *residual
     cdef const double *instrument
@@ -92,24 +98,26 @@ def fill(
     for t in range(n):
         ones[t] = 1.0
     for first in prange(0, points, group, nogil=True, num_threads=threads, schedule="dynamic"):
-        rows, used = scratch + threadid() * room, 0
+        row, rows, used = moments + threadid() * (n + APART), scratch + threadid() * room, 0
         for i in range(first, min(first + group, points)):
             worst, own = -INFINITY, 0
             for j in range(k):
-                row = rows + (used + own) * n
                 residual, instrument = &residuals[i, pairs[j, 0], 0], &instruments[pairs[j, 1], 0]
                 for t in range(n):
                     row[t] = residual[t] * instrument[t]
-                ratio = standardize(row, ones, n, window, rows + room - 1)
+                ratio = standardize(row, ones, n, window, row + n)
                 worst = -ratio if -ratio > worst or ratio != ratio else worst
-                own = own + (ratio < threshold)
+                if ratio < threshold:
+                    for t in range(n):
+                        rows[(used + own) * n + t] = <float> row[t]
+                    own = own + 1
             statistics[i], selected[i], exceeded[i] = worst, own, 0
             used = used + own * (0 < worst < INFINITY)
         if not (reps and used):
             continue
         draws = rows + group * k * n
-        multiply(used, reps, n, rows, &deviations[0, 0], False, 0.0, draws)
+        multiply_single(used, reps, n, rows, &deviations[0, 0], draws)
         for i in range(first, min(first + group, points)):
             if 0 < statistics[i] < INFINITY:
-                exceeded[i] = reaching(draws, selected[i], reps, statistics[i])
+                exceeded[i] = reaching(draws, selected[i], reps, <float> (statistics[i] - tie))
                 draws = draws + selected[i] * reps

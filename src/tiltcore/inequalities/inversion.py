@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from tiltcore import _checks as check
 from tiltcore._errors import SamplingWarning
@@ -110,7 +110,7 @@ class _GridTests:
     instruments: Floats
     window: int
     threshold: float
-    deviations: Floats
+    deviations: NDArray[np.float32]
     group: int
     groups_at_once: int
 
@@ -123,10 +123,11 @@ class _GridTests:
             window, threshold, deviations = 1, testing.self_normalized_threshold(len(pairs), n), np.empty((n, 0))
         else:
             window, threshold = testing.window_of(plan), testing.selection_threshold(n)
-            deviations = np.ascontiguousarray((plan.expected_weights() - plan.counts(seed, reps) / n).T)
+            deviations = (plan.expected_weights() - plan.counts(seed, reps) / n).T
         group = int(np.clip(_GROUP_VALUES // (len(pairs) * (n + deviations.shape[1])), 1, 32))
         at_once = 2 + _CALL_VALUES // (group * n * len(conditions.signed))
-        return cls(conditions, grid, pairs, instruments, window, threshold, deviations, group, at_once)
+        single = np.ascontiguousarray(deviations, np.float32)
+        return cls(conditions, grid, pairs, instruments, window, threshold, single, group, at_once)
 
     def __call__(self, groups: Indices) -> tuple[Indices, Floats, Indices]:
         """The points, their statistics, and the replicates that reach those or else the moments selected."""
@@ -144,6 +145,6 @@ class _GridTests:
             own[:] = np.nan if (rows := conditions.rows(x)) is None else rows[: len(own)]
         statistics, (selected, exceeded) = np.empty(len(numbers)), np.empty((2, len(numbers)), dtype=np.intp)
         threads = min(len(groups), thread_count(work=len(numbers) * len(self.pairs) * conditions.n))
-        test = (self.pairs, self.window, self.threshold, self.deviations, self.group)
+        test = (self.pairs, self.window, self.threshold, self.deviations, testing.TIE, self.group)
         max_statistic.fill(residuals, self.instruments, *test, statistics, selected, exceeded, threads)
         return numbers, statistics, exceeded if self.deviations.size else selected

@@ -26,6 +26,8 @@ METHODS = {"gms": "Moment selection", "self_normalized": "Self-normalised"}
 REPS, _NULL = 999, "the moment inequalities"
 # The level at which the self-normalised test sets slack moments aside.
 _BETA = 0.001
+# Discrete data give replicates that equal the statistic, and rounding must not decide whether they reach it.
+TIE = 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +41,7 @@ class BootstrapTest:
 
     @property
     def pvalue(self) -> float:
-        exceeded = np.count_nonzero(self._replicates >= self.statistic)
+        exceeded = np.count_nonzero(self._replicates >= self.statistic - TIE)
         return float(bootstrap_pvalues(self.statistic, exceeded, len(self._replicates)))
 
     def critical_value(self, alpha: float = 0.05) -> float:
