@@ -99,11 +99,16 @@ def test_no_array_of_rows_by_draws_exists():
 @linux_only
 def test_ctrl_c_stops_a_long_likelihood():
     # Left alone, this would run for several minutes.
-    script = SETUP + "likelihood(20, 100); print(flush=True); likelihood(200_000, 1 << 20)"
+    script = SETUP + textwrap.dedent("""
+        from tiltcore.tilting.rows import FusedProjector
+        project = FusedProjector.project
+        FusedProjector.project = lambda *given: print(flush=True) or project(*given)
+        likelihood(200_000, 1 << 20)
+    """)
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
         try:
             child.stdout.readline()
-            time.sleep(2)
+            time.sleep(1)
             child.send_signal(signal.SIGINT)
             errors = child.communicate(timeout=30)[1].decode()
         finally:
