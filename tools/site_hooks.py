@@ -8,6 +8,7 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
 _FORMULA = re.compile(r"^\$\$(.+?)\$\$$", re.MULTILINE | re.DOTALL)
+_TYPE_AND_DEFAULT = re.compile(r"(?<=</code></b>)\s+\(<code>.*?\)(?=\s+\u2013\s+<div)", re.DOTALL)
 
 
 def on_files(files, config):
@@ -25,3 +26,8 @@ def on_page_markdown(markdown, page, **_):
             paths = [path for name, path in pinned if name.startswith("tc.") == exported]
             markdown += f"\n\n## {title}\n\n" + "\n\n".join(f"::: {path}" for path in paths)
     return _FORMULA.sub(lambda match: f"<div>{convert(match[1], display='block')}</div>", markdown)
+
+
+def on_page_content(html, page, **_):
+    """Parameters described together would all get the first one's type and default. The signature has theirs."""
+    return _TYPE_AND_DEFAULT.sub("", html) if page.file.src_uri == "api.md" else html
