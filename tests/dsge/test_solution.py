@@ -85,7 +85,7 @@ def test_variance_shares_and_simulation():
         atol=1e-12,
     )
     assert solution.variance_decomposition(1).loc["gap", "(noise)"] == pytest.approx(
-        0.25 / (0.25 + (solution.impulse_response(0).xs("x", axis=1, level=1) ** 2).sum(axis=None))
+        0.25 / (0.25 + (solution.impulse_response(0).xs("x", axis=1, level=1) ** 2).to_numpy().sum())
     )
     path = solution.simulate(100_000, rng=0)
     np.testing.assert_allclose(path.cov(), solution.covariance(), atol=0.03)

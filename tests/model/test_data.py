@@ -158,7 +158,7 @@ def test_dates_as_people_write_them(form):
     with pytest.raises(tc.InputError, match="skip"):
         pairs(dates.delete(20))
     with pytest.raises(tc.InputError, match="backwards"):
-        loglike(CLEAN[:60].reset_index(drop=True).assign(date=dates[::-1]))
+        loglike(CLEAN[:60].reset_index(drop=True).assign(date=dates[::-1].to_numpy()))
 
 
 def test_the_dates_among_other_columns():

@@ -20,6 +20,7 @@ def skewed(seed, draws, q, states=None):
 
 @pytest.mark.usefixtures("instruction_set")
 class TestEachInstructionSet:
+    @pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # from older versions of SLSQP
     @pytest.mark.parametrize("power", [-2, -1.5, -0.5, 0.5, 1, 2])
     def test_cressie_read_weights_solve_the_primal_problem(self, power):
         moments = np.random.default_rng(0).normal([0.8, -0.5], 1, (30, 2))
