@@ -71,6 +71,10 @@ class IdentificationWarning(TiltcoreWarning):
     """The parameters are weakly identified, or the criterion has a better minimum elsewhere."""
 
 
+class SpecificationWarning(TiltcoreWarning):
+    """The result may rest on a wrong base, or on a few unusual rows."""
+
+
 class SamplingWarning(TiltcoreWarning):
     """Replicates failed, chains did not mix, or a grid is too coarse."""
 

@@ -12,7 +12,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError
 from tiltcore._types import Floats
 from tiltcore.model import syntax
-from tiltcore.model.parser import Equation, parse_equations
+from tiltcore.model.parser import MAX_SHIFT, Equation, parse_equations
 
 MomentFunction: TypeAlias = Callable[[Mapping[str, float], Mapping[str, Floats]], Any]
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
@@ -22,7 +22,7 @@ MAX_PARAMETERS = 500
 
 
 class Model:
-    """Conditions that hold in expectation, given this period's information.
+    """Conditions that hold in expectation, given the information of one period.
 
     Parameters
     ----------
@@ -42,7 +42,13 @@ class Model:
         like the residuals. Without it, derivatives are numerical.
     inequalities
         For a function only: the residuals whose mean need only be at least zero, as positions or a mask.
+    given
+        The date of the information on which the conditions hold. An equation with a shock of its own, such
+        as a policy rule, holds given last period: ``given=-1``. By default it is period 0 if there is a lead,
+        and otherwise the period before the latest one. When it is stated, a later instrument is refused.
     """
+
+    _given: int | None = None
 
     def __init__(
         self,
@@ -53,7 +59,11 @@ class Model:
         fixed: Mapping[str, float] | Iterable[str] | None = None,
         jacobian: MomentFunction | None = None,
         inequalities: Sequence[int] | Sequence[bool] | None = None,
+        given: int | None = None,
     ) -> None:
+        # Left unset by default, so that such a model has the fingerprint that stored checkpoints hold.
+        if given is not None:
+            self._given = check.whole_number("given", given, -MAX_SHIFT, MAX_SHIFT)
         self._values, self._fixed, self._bounds = _read_parameters(params, bounds, fixed)
         self._function, self._jacobian, self._inequalities = None, jacobian, inequalities
         self._source: tuple[str, ...] = ()
@@ -92,10 +102,18 @@ class Model:
     def fixed(self) -> dict[str, float]:
         return {name: self._values[name] for name in self._fixed}
 
+    @property
+    def given(self) -> int | None:
+        """The date of the information on which the conditions hold, or None if it was not stated."""
+        return self._given
+
     def __repr__(self) -> str:
         stated = getattr(self._function, "__name__", "function") if self._function else repr(list(self._source))
         options = {"params": self._values, "bounds": self._bounds, "fixed": list(self._fixed)}
-        return f"Model({stated}{''.join(f', {key}={value}' for key, value in options.items() if value)})"
+        arguments = [stated, *(f"{key}={value}" for key, value in options.items() if value)]
+        if self._given is not None:
+            arguments.append(f"given={self._given}")
+        return f"Model({', '.join(arguments)})"
 
 
 class Parameters:

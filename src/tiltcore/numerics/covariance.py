@@ -19,12 +19,15 @@ from tiltcore._types import Floats, Indices
 from tiltcore.model.frame import Frame
 from tiltcore.model.sample import Sample
 from tiltcore.numerics.bandwidth import KERNELS, RULES
+from tiltcore.numerics.rank import inverse_root
 
 # Beyond this many lags the Fourier transform is faster than direct sums.
 _MAX_DIRECT_LAGS = 64
 # Recolouring divides by one minus a root of the prewhitening filter.
 _MAX_ROOT = 0.97
 _FEW_CLUSTERS, _FEW_BANDWIDTHS = 25, 10
+# Equal weights on the lags are trusted while they keep this share of the variance that declining weights give.
+_LEAST_VARIANCE_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,12 @@ def group_codes(groups: Any, frame: Frame, rows: Indices) -> Indices:
 
 @dataclass(frozen=True, eq=False)
 class LongRun:
-    """An estimator bound to a sample. A HAC one must be `tuned` before use."""
+    """An estimator bound to a sample. A HAC one must be `tuned` before use.
+
+    A positive `overlap` says that the series is a moving average of that order, as the errors of overlapping
+    forecasts are. Those lags then get full weight (Hansen and Hodrick 1980). `hac` holds the Bartlett kernel that
+    takes over where that sum is not safely positive definite.
+    """
 
     center: bool = True
     hac: HAC | None = None
@@ -108,9 +116,14 @@ class LongRun:
     bandwidth: float | None = None
     lag_weights: Floats | None = None
     filter: Floats | None = None
+    overlap: int = 0
 
     @classmethod
-    def bind(cls, cov: CovarianceChoice, frame: Frame, sample: Sample, center: bool) -> LongRun:
+    def bind(cls, cov: CovarianceChoice, frame: Frame, sample: Sample, center: bool, overlap: int = 0) -> LongRun:
+        """The user's choice; or if there is none, a covariance that allows for that many overlapping periods."""
+        if cov is None and overlap:
+            fallback = HAC(bandwidth=min(2 * (overlap + 1), len(sample)))
+            return replace(cls.bind(fallback, frame, sample, center), overlap=overlap)
         if isinstance(cov, Cluster):
             return cls(center, groups=group_codes(cov.groups, frame, sample.source_rows))
         periods = sample.periods - sample.periods[0]
@@ -122,7 +135,7 @@ class LongRun:
 
     def resampled(self, runs: Indices) -> LongRun:
         """The same estimator, untuned, on a resample whose rows came in those blocks or clusters."""
-        return LongRun(self.center, self.hac, None if self.groups is None else runs)
+        return LongRun(self.center, self.hac, None if self.groups is None else runs, overlap=self.overlap)
 
     def terms(self, rows: int) -> int:
         """How many terms the covariance adds up, which bounds its rank."""
@@ -158,7 +171,22 @@ class LongRun:
                     raise InputError("No bandwidth can be chosen: the moments are constant or trend. Give a number.")
         length = series.shape[-1] if self.periods is None else int(self.periods[-1]) + 1
         weights = kernel.weights(float(bandwidth), length)
-        return replace(self, bandwidth=float(bandwidth), lag_weights=weights, filter=filter_)
+        tuned = replace(self, bandwidth=float(bandwidth), lag_weights=weights, filter=filter_)
+        return tuned._with_equal_weights(series) if self.overlap else tuned
+
+    @property
+    def truncated(self) -> bool:
+        """Whether the overlapping lags have equal weights, under which a covariance need not be positive."""
+        return bool(self.overlap) and self.lag_weights is not None and bool((self.lag_weights == 1).all())
+
+    def _with_equal_weights(self, series: Floats) -> LongRun:
+        """Hansen and Hodrick's estimator if it is safely positive definite for `series`, and otherwise this one."""
+        equal = replace(self, bandwidth=self.overlap + 1.0, lag_weights=np.ones(self.overlap + 1))
+        root = inverse_root(self.matrix(series))
+        if root is None:
+            return self
+        least_share = np.linalg.eigvalsh(equal.matrix(root @ series))[0]
+        return equal if least_share > _LEAST_VARIANCE_SHARE else self
 
     def transform(self, series: Floats) -> Floats:
         """T, for series of shape (..., q, n)."""
@@ -196,6 +224,11 @@ class LongRun:
             return f"{self.terms(0):,} clusters, {centring}"
         if self.hac is None:
             return f"no serial correlation, {centring}"
+        if self.truncated:
+            return f"Hansen-Hodrick for {check.counted(self.overlap, 'overlapping period')}, {centring}"
+        if self.overlap:
+            periods = check.counted(self.overlap, "overlapping period")
+            return f"Bartlett kernel of bandwidth {self.hac.bandwidth:g} for {periods}, {centring}"
         rule = {"andrews": " (Andrews)", "newey_west": " (Newey-West)"}.get(str(self.hac.bandwidth), "")
         return (
             f"HAC, {KERNELS[self.hac.kernel].title} kernel, bandwidth {self.bandwidth:.4g}{rule}, "

@@ -65,7 +65,10 @@ def hausman_test(first: Influence, second: Influence, params: str | Sequence[str
     kept = directions[:, sizes > max(sizes.max() / np.sqrt(n), 1e-10)].T
     if not len(kept) or (first.efficient_for is not None and first.efficient_for == second.efficient_for):
         return ChiSquareTest._inapplicable(_NAME, _NULL, "the two estimators agree to first order")
-    long_run = replace(large.long_run, center=True).tuned(kept @ spread)
+    long_run = replace(large.long_run, center=True)
+    if small.long_run.overlap > long_run.overlap:
+        long_run = replace(long_run, hac=small.long_run.hac, overlap=small.long_run.overlap)
+    long_run = long_run.tuned(kept @ spread)
     difference = kept @ axes.T @ (large.estimate[own] - small.estimate[other])
     statistic = difference @ np.linalg.solve(n * long_run.matrix(kept @ spread), difference)
     return ChiSquareTest(_NAME, f"{_NULL} for {', '.join(names)}", float(statistic), len(kept))
@@ -87,6 +90,8 @@ def _rows_within(small: Influence, large: Influence) -> np.ndarray:
     same_groups = (ours.groups is None) == (others.groups is None)
     if same_groups and ours.groups is not None and others.groups is not None:
         same_groups = np.unique([ours.groups, others.groups[rows]], axis=1).shape[1] == ours.terms(0)
-    if ours.hac != others.hac or not same_groups:
+    # An allowance for overlap is a default, and not the user's choice.
+    our_choice, other_choice = (None if each.overlap else each.hac for each in (ours, others))
+    if our_choice != other_choice or not same_groups:
         raise InputError("The Hausman test needs two fits made with the same `cov`.")
     return rows

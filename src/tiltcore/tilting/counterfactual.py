@@ -13,6 +13,7 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import InfeasibleError, IntegrationWarning, TiltcoreWarning
 from tiltcore._types import Floats
+from tiltcore.conditional.problem import ConditionalProblem
 from tiltcore.model.frame import Frame
 from tiltcore.model.model import Model, named_values
 from tiltcore.reporting.fit import announce
@@ -21,7 +22,6 @@ from tiltcore.tilting.distribution import Distribution
 from tiltcore.tilting.evaluator import Evaluation, Evaluator
 from tiltcore.tilting.law import Law
 from tiltcore.tilting.optimum import Optimum
-from tiltcore.tilting.problem import TiltingProblem
 
 # Past this divergence, the tilt rests on under 1% of the base's draws.
 _FAR_KL = -math.log(0.01)
@@ -100,7 +100,7 @@ def _overridden(model: Model, estimated: Law, held: set[str]) -> list[str]:
     return [name for name, *old in known if name not in held and model.params.get(name, old[0]) not in old]
 
 
-def _covariance(optimum: Optimum, problem: TiltingProblem, held: set[str]) -> Floats:
+def _covariance(optimum: Optimum, problem: ConditionalProblem, held: set[str]) -> Floats:
     """Of the problem's values, then the base's own. Only those that keep their estimates have any."""
     own = optimum.problem.base.names
     estimated, names = (*optimum.problem.parameters.free_names, *own), (*problem.parameters.names, *own)

@@ -12,6 +12,7 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import DriftWarning, InputError, IntegrationWarning, TiltcoreWarning
 from tiltcore._types import Floats, Indices
+from tiltcore.conditional.problem import ConditionalProblem
 from tiltcore.densities.interface import Density
 from tiltcore.model.frame import Frame
 from tiltcore.model.model import Model, require_estimable
@@ -27,7 +28,6 @@ from tiltcore.tilting import audit
 from tiltcore.tilting.evaluator import Evaluation, Evaluator
 from tiltcore.tilting.fit import TiltedFit
 from tiltcore.tilting.optimum import Optimum
-from tiltcore.tilting.problem import TiltingProblem
 from tiltcore.tilting.rows import Tilts
 from tiltcore.tilting.search import DRIFT_WARNING, Search
 from tiltcore.tilting.target import TiltedTarget
@@ -83,7 +83,7 @@ def tilt(
     joint = check.one_of("method", method, ("two_step", "joint")) == "joint"
     penalty = check.finite_number("kl_penalty", kl_penalty, least=0)
     frame = Frame(data)
-    problem = TiltingProblem(model, frame, base, missing, needs_calendar(cov))
+    problem = ConditionalProblem(model, frame, base, missing, needs_calendar(cov))
     require_estimable(model, problem.base.shared)
     if len(problem.free_shared) and not joint:
         names = check.quoted(problem.parameters.free_names[k] for k in problem.free_shared[:, 0])
@@ -189,7 +189,7 @@ def _without_interpolation(evaluator: Evaluator, result: Evaluation) -> tuple[Ev
     return repeated, float(np.abs(np.subtract(repeated.by_row, result.by_row)).sum())  # type: ignore[arg-type]
 
 
-def _statement(problem: TiltingProblem) -> list[tuple[str, str]]:
+def _statement(problem: ConditionalProblem) -> list[tuple[str, str]]:
     base, lines = problem.base, [("Equation", text) for text in problem.model.equations]
     optional = {
         "Base restrictions": base.equalities.describe(),
@@ -219,7 +219,7 @@ def _accuracy(
     return lines
 
 
-def _require_enough_rows(problem: TiltingProblem, joint: bool, long_run: LongRun) -> None:
+def _require_enough_rows(problem: ConditionalProblem, joint: bool, long_run: LongRun) -> None:
     structural = len(problem.parameters.free)
     count, rows = structural + joint * len(problem.base.names), len(problem.sample)
     if rows <= count + 1 or long_run.terms(rows) <= structural:

@@ -11,12 +11,12 @@ import numpy as np
 from tiltcore._errors import InputError
 from tiltcore._kernels.newton import Status
 from tiltcore._types import Floats
+from tiltcore.conditional.grid import Grid
+from tiltcore.conditional.problem import ConditionalProblem
 from tiltcore.densities.fitting import Member
 from tiltcore.numerics.integration import IntegrationRule
 from tiltcore.runtime.threads import thread_count
 from tiltcore.tilting.failures import row_failure
-from tiltcore.tilting.grid import Grid
-from tiltcore.tilting.problem import TiltingProblem
 from tiltcore.tilting.rows import Layout, Task, Tilts, projector_for
 from tiltcore.tilting.states import DistinctStates, Interpolation
 
@@ -25,7 +25,7 @@ from tiltcore.tilting.states import DistinctStates, Interpolation
 class Evaluation:
     """The likelihood at one point. `loglike` is NaN if some row has no tilt."""
 
-    problem: TiltingProblem
+    problem: ConditionalProblem
     values: Floats
     base: Member
     keep: float | None
@@ -79,7 +79,11 @@ class Evaluator:
     """`interpolation` is the error that interpolating may add to the log-likelihood, or None to project every state."""
 
     def __init__(
-        self, problem: TiltingProblem, rule: IntegrationRule, threads: int | None, interpolation: float | None = None
+        self,
+        problem: ConditionalProblem,
+        rule: IntegrationRule,
+        threads: int | None,
+        interpolation: float | None = None,
     ) -> None:
         self.problem, self.rule, self.threads, self.interpolation = problem, rule, threads, interpolation
         self.grid = Grid(rule, problem.base.family)

@@ -11,12 +11,12 @@ import numpy as np
 
 from tiltcore._errors import IntegrationWarning, warn
 from tiltcore._types import Floats, Indices
+from tiltcore.conditional.grid import Grid
+from tiltcore.conditional.problem import ConditionalProblem
 from tiltcore.densities.fitting import Member
 from tiltcore.model.syntax import Column
 from tiltcore.numerics.integration import MAX_NODES, ExactSum, IntegrationRule, Quadrature, Sobol
 from tiltcore.tilting.failures import row_failure
-from tiltcore.tilting.grid import Grid
-from tiltcore.tilting.problem import TiltingProblem
 from tiltcore.tilting.rows import CELLS_AT_ONCE, Projector, Task
 
 # From some rows, their flat columns and (rows, nodes) weights: results by row, and the scale of their errors.
@@ -30,7 +30,7 @@ _CLOUD_POINTS = 1 << 18
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    problem: TiltingProblem
+    problem: ConditionalProblem
     values: Floats
     own: Floats
     threads: int | None

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tiltcore._errors import TiltcoreError, collecting_warnings, warn
+from tiltcore.conditional.problem import ConditionalProblem
 from tiltcore.densities.interface import Density
 from tiltcore.model.frame import Frame
 from tiltcore.model.model import Model, require_differentiable, require_estimable
@@ -21,7 +22,6 @@ from tiltcore.sampling.targets import Target
 from tiltcore.tilting import audit
 from tiltcore.tilting.estimate import Estimator, read_interpolation
 from tiltcore.tilting.evaluator import Evaluation, Evaluator
-from tiltcore.tilting.problem import TiltingProblem
 from tiltcore.tilting.target import TiltedTarget
 
 
@@ -52,7 +52,7 @@ class TiltedLikelihood:
         missing: Missing = "raise",
         threads: int | None = None,
     ) -> None:
-        self._problem = problem = TiltingProblem(model, Frame(data), base, missing)
+        self._problem = problem = ConditionalProblem(model, Frame(data), base, missing)
         rule = problem.conditions.rule(integration)
         self._evaluator = Evaluator(problem, rule, threads, read_interpolation(interpolation))
         self._score_index = pd.Index([*problem.parameters.free_names, *problem.base.names])

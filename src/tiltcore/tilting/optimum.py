@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from tiltcore._types import Floats
+from tiltcore.conditional.problem import ConditionalProblem
 from tiltcore.densities.fitting import FittedDensity
 from tiltcore.numerics.covariance import LongRun
 from tiltcore.tilting.evaluator import Evaluation
-from tiltcore.tilting.problem import TiltingProblem
 from tiltcore.tilting.search import Search
 
 
@@ -24,7 +24,7 @@ class Optimum:
     automatic: bool  # whether the integration rule may be refined
 
     @property
-    def problem(self) -> TiltingProblem:
+    def problem(self) -> ConditionalProblem:
         return self.search.problem
 
     @property

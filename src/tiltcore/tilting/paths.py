@@ -11,6 +11,7 @@ import pandas as pd
 from tiltcore import _checks as check
 from tiltcore._errors import InputError, IntegrationWarning, TiltcoreWarning, collecting_warnings, warn
 from tiltcore._types import Floats, Indices
+from tiltcore.conditional.grid import Grid
 from tiltcore.densities.interface import DensityState, Family
 from tiltcore.model.dates import dates_like, future_labels
 from tiltcore.model.frame import Frame
@@ -19,7 +20,6 @@ from tiltcore.model.syntax import Column
 from tiltcore.runtime.progress import progress
 from tiltcore.runtime.streams import stream
 from tiltcore.tilting.failures import row_failure
-from tiltcore.tilting.grid import Grid
 from tiltcore.tilting.law import Law
 from tiltcore.tilting.rows import Projector, Task
 from tiltcore.tilting.sampler import Sampler

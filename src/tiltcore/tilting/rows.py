@@ -18,13 +18,13 @@ from numpy.typing import NDArray
 from tiltcore._kernels import tilted_rows
 from tiltcore._kernels.program import Program
 from tiltcore._types import Floats, Indices
+from tiltcore.conditional.conditions import Conditions
+from tiltcore.conditional.grid import Grid
 from tiltcore.densities.interface import IMPOSSIBLE, DensityState, NodeMap, Points
 from tiltcore.model import syntax
 from tiltcore.model.compiler import compile_program
 from tiltcore.model.syntax import Call, Column, Expression, Input, Leaf, Parameter, add, multiply
 from tiltcore.runtime.threads import thread_count
-from tiltcore.tilting.conditions import Conditions
-from tiltcore.tilting.grid import Grid
 
 CELLS_AT_ONCE = 1 << 15
 _KEEP, _WEIGHT = Input("keep"), Input("weight")

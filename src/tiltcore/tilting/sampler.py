@@ -14,10 +14,10 @@ import numpy as np
 
 from tiltcore._errors import SamplingWarning, warn
 from tiltcore._types import Floats, Indices
+from tiltcore.conditional.conditions import Conditions
 from tiltcore.densities.interface import IMPOSSIBLE, Points
 from tiltcore.model.syntax import Column
 from tiltcore.numerics.integration import Sobol
-from tiltcore.tilting.conditions import Conditions
 from tiltcore.tilting.rows import Task, Tilts
 
 _WIDE_SHARE, _WIDE = 0.125, 2.0

@@ -13,9 +13,9 @@ import numpy as np
 
 from tiltcore._errors import InputError
 from tiltcore._types import Bools, Floats, Indices
+from tiltcore.conditional.problem import ConditionalProblem
 from tiltcore.densities.interface import DensityState
 from tiltcore.numerics.chebyshev import ChebyshevBasis
-from tiltcore.tilting.problem import TiltingProblem
 from tiltcore.tilting.rows import Layout, Projector, Task, Tilts
 
 MAX_STATE_VARIABLES = 4
@@ -31,7 +31,7 @@ class DistinctStates:
         self._projector, self._first, self._state_of = projector, first, state_of
 
     @classmethod
-    def if_few(cls, problem: TiltingProblem, projector: Projector) -> DistinctStates | None:
+    def if_few(cls, problem: ConditionalProblem, projector: Projector) -> DistinctStates | None:
         family, sample = problem.base.family, problem.sample
         if family.recursive:
             return None
@@ -58,7 +58,7 @@ class Interpolation:
     tolerance. If no degree does, every row is projected.
     """
 
-    def __init__(self, problem: TiltingProblem, projector: Projector, tolerance: float) -> None:
+    def __init__(self, problem: ConditionalProblem, projector: Projector, tolerance: float) -> None:
         self._projector, self._tolerance, conditions = projector, tolerance, problem.conditions
         state, family = problem.base.member.state, conditions.family
         positive = family.positive_row_values()

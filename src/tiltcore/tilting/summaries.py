@@ -9,9 +9,9 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import InfeasibleError, InputError
 from tiltcore._types import Floats, Indices
+from tiltcore.conditional.conditions import require_known
 from tiltcore.model.syntax import COMPARISONS, Call, Column
 from tiltcore.numerics.integration import IntegrationRule, Sobol
-from tiltcore.tilting.conditions import require_known
 from tiltcore.tilting.law import Law, Statistic
 from tiltcore.tilting.quantities import Quantity, QuantityLike, weighted_quantiles
 

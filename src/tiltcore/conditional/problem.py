@@ -11,6 +11,7 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError
 from tiltcore._types import Floats, Indices
+from tiltcore.conditional.conditions import Conditions, date_of_draws
 from tiltcore.densities.fitting import FittedDensity, Member
 from tiltcore.densities.interface import Density, Family
 from tiltcore.model.frame import Frame
@@ -18,10 +19,9 @@ from tiltcore.model.model import Model, named_values
 from tiltcore.model.residuals import residuals_of
 from tiltcore.model.sample import Sample, align
 from tiltcore.model.syntax import Column
-from tiltcore.tilting.conditions import Conditions, date_of_draws
 
 
-class TiltingProblem:
+class ConditionalProblem:
     """A point is the `values` of all the model's parameters, and those of the base that are its `own` and free."""
 
     def __init__(self, model: Model, frame: Frame, base: Density, missing: str, in_time: bool = False) -> None:
@@ -36,12 +36,12 @@ class TiltingProblem:
         self._refuse_clashes(family, () if not family.shareable else tuple(shared))
         self._place(FittedDensity(family, sample, base._restrictions, shared))
 
-    def resampled(self, rows: Indices) -> TiltingProblem:
+    def resampled(self, rows: Indices) -> ConditionalProblem:
         other = copy.copy(self)
         other._place(self.base.resampled(self.sample.take(rows), rows))
         return other
 
-    def restated(self, model: Model, frame: Frame) -> TiltingProblem:
+    def restated(self, model: Model, frame: Frame) -> ConditionalProblem:
         """Another model or other data, with the base as it was fitted here."""
         other = copy.copy(self)
         sample, drawn = other._state(model, frame)
@@ -55,7 +55,7 @@ class TiltingProblem:
         other._place(self.base.moved(self.base.family.drawing(drawn), sample))
         return other
 
-    def drawing(self, names: Sequence[str]) -> TiltingProblem:
+    def drawing(self, names: Sequence[str]) -> ConditionalProblem:
         """The same problem, with nodes for those variables of the base too."""
         if set(names) <= {column.name for column in self.base.family.drawn}:
             return self
