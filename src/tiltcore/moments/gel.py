@@ -23,7 +23,7 @@ from tiltcore.moments.plots import plot_probabilities
 from tiltcore.moments.smoothing import Smoother
 from tiltcore.moments.system import MomentSystem
 from tiltcore.moments.weights import FirstWeight
-from tiltcore.numerics.covariance import HAC
+from tiltcore.numerics.covariance import HAC, LongRun
 from tiltcore.numerics.minima import Descent, Starts, lowest, read_starts, search_from
 from tiltcore.numerics.optimize import Minimum
 from tiltcore.numerics.rank import inverse_root
@@ -87,7 +87,9 @@ def gel(
 
 
 def _estimate(system: MomentSystem, kind: str, starts: Sequence[Floats], executor: Executor = None) -> GELFit:
-    smooth = Smoother(system.long_run, system.n)
+    # Smoothing gives the first and last rows less weight, which would move an estimate off the root of the moments.
+    unsmoothed = system.dated and system.q == system.k
+    smooth = Smoother(LongRun() if unsmoothed else system.long_run, system.n)
     criterion = GELCriterion(system, kind, smooth)
     ends = [_with_ratio(end, criterion) for end in search_from(Descent(criterion, system.parameters), starts, executor)]
     best = lowest(ends)
@@ -107,33 +109,49 @@ def _estimate(system: MomentSystem, kind: str, starts: Sequence[Floats], executo
         raise system.singular_error(moments)
     jacobian = moments.weighted_jacobian(smooth(probabilities[None])[0])
     response, factor = loadings(root, jacobian, moments), np.linalg.inv(root)
-    unexplained = np.linalg.solve(system.restate.T, root.T @ (np.eye(system.q) + root @ jacobian @ response @ factor))
+    long_run = system.long_run
+    cov = (response @ factor) @ (response @ factor).T / size
+    covariance_note = f"{long_run.describe().removesuffix(', centred')}; under the implied probabilities"
+    # Here the smoothed moments understate the long-run covariance, which is therefore estimated on its own.
+    sandwich = long_run.hac is not None and (unsmoothed or long_run.overlap > 0)
+    understatement = 1.0
+    unexplained = np.eye(system.q) + root @ jacobian @ response @ factor
+    if sandwich:
+        long_run = system.tuned(moments)
+        covariance = long_run.matrix(moments.series)
+        cov = response @ covariance @ response.T / system.n
+        covariance_note = long_run.describe()
+        if not unsmoothed:
+            # The statistics are scaled to have the mean of their chi-square distribution (Rao and Scott 1981).
+            variance = np.vdot(unexplained @ root @ covariance, unexplained @ root)
+            understatement = smooth.variance_ratio * float(variance) / (system.q - system.k)
+    size /= understatement
+    multiplier_loadings = np.linalg.solve(system.restate.T, root.T @ unexplained)
     tests = [
-        overidentification("LR test", found.ratio, system),
+        overidentification("LR test", found.ratio / understatement, system),
         overidentification("LM test", size * np.sum(np.square(found.multipliers @ factor)), system),
         overidentification("J test", size * np.sum(np.square(root @ found.series.mean(axis=1))), system),
     ]
-    smoothing = system.long_run.describe().removesuffix(", centred")
     return GELFit(
         **shared_fields(
-            moments, best, ends, 2.0,
-            cov=(response @ factor) @ (response @ factor).T / size,
+            moments, best, ends, 2.0 / understatement,
+            cov=cov,
             influence=response @ moments.series / system.n,
             response=response, efficient=True,
-            weighting=(system.efficient_root(moments, system.long_run), system.long_run),
-            facts=[("Covariance", f"{smoothing}; under the implied probabilities")],
+            weighting=(system.efficient_root(moments, long_run), long_run),
+            facts=[("Covariance", covariance_note)],
             tests=tests,
         ),
         _title=_KINDS[kind],
         _kind=kind,
         _objective=criterion,
-        _efficient=True,
+        _efficient=not sandwich,
         _probabilities=probabilities,
         _multipliers=np.asarray(np.linalg.solve(system.restate.T, found.multipliers), dtype=float),
-        _multiplier_errors=np.linalg.norm(unexplained, axis=1) / np.sqrt(size),
+        _multiplier_errors=np.linalg.norm(multiplier_loadings, axis=1) / np.sqrt(size),
         lr_test=tests[0],
         lm_test=tests[1],
-        bandwidth=system.long_run.bandwidth,
+        bandwidth=long_run.bandwidth,
     )  # fmt: skip
 
 

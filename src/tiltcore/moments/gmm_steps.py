@@ -20,6 +20,8 @@ from tiltcore.numerics.rank import dependent_columns, inverse_root
 from tiltcore.runtime.executors import Executor
 
 _MAX_ROUNDS = 1000
+# After this many rounds, a covariance for overlapping periods that falls back on its kernel stays with it.
+_FREE_ROUNDS = 20
 # The squared move, in standard errors, at which iterating on the weights stops.
 _SETTLED = 1e-16
 
@@ -53,7 +55,10 @@ def solve(
     if method == "cue":
         criterion = UpdatedWeight(system, weighting)
         if criterion(starts[0]) is None:
-            raise system.singular_error(system.at_start(starts[0]))
+            if not weighting.truncated:
+                raise system.singular_error(system.at_start(starts[0]))
+            # Equal weights on the lags are known to give a positive covariance only near the first step.
+            starts = [first.x, *starts[1:]]
         # The search from the first step only scouts for other minima, unless several starts were asked for
         # or the one given led nowhere.
         ends = search_from(Descent(criterion, system.parameters), [*starts, first.x], executor)
@@ -144,8 +149,13 @@ class _Iteration:
         previous, hasty, failure = np.inf, True, None
         if moments is None:
             return None
+        long_run = system.long_run
         for rounds in range(_MAX_ROUNDS):
-            criterion = FixedWeight(system, system.efficient_root(moments, system.tuned(moments)))
+            weighting = long_run.tuned(moments.series, system.restate)
+            if rounds >= _FREE_ROUNDS and weighting.overlap and not weighting.truncated:
+                # Switching between equal and declining weights on the lags could go on for ever.
+                long_run = replace(long_run, overlap=0)
+            criterion = FixedWeight(system, system.efficient_root(moments, weighting))
             point = criterion.point(moments)
             step = newton_step(whitener(point.metric, x), point.gradient, x, bounds)
             distance = float(-point.gradient @ step)

@@ -84,7 +84,7 @@ class GridStatistics:
         parameters, residuals = system.parameters, system.residuals.expressions or ()
         free, instruments = (
             tuple(map(syntax.Parameter, parameters.free_names)),
-            syntax.inputs("z", len(system.instruments)),
+            syntax.inputs("z", len(system.common.values)),
         )
         slopes = [syntax.derivative(residual, leaf) for leaf in free for residual in residuals] if scored else []
         fixed = system.model.fixed
@@ -96,7 +96,8 @@ class GridStatistics:
             rows=free,
             nodes=(*system.residuals.columns, *instruments),
         )
-        columns = padded([*(system.sample.columns[c] for c in system.residuals.columns), *system.instruments], system.n)
+        data = [system.sample.columns[column] for column in system.residuals.columns]
+        columns = padded([*data, *system.common.values], system.n)
         out, threads = np.empty(len(points)), thread_count(work=len(points) * system.n * system.q)
         scalars = np.array(list(fixed.values()), dtype=float)
         moment_grid.fill(program, scalars, points, columns, system.n, system.q, system.long_run.center, out, threads)

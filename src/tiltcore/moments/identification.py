@@ -1,7 +1,5 @@
 """Whether the moments identify the parameters, and how strongly."""
 
-import itertools
-
 import numpy as np
 
 from tiltcore import _checks as check
@@ -35,14 +33,9 @@ def strength(moments: Moments, root: Floats, long_run: LongRun) -> tuple[float, 
     """
     system, slopes = moments.system, root @ moments.jacobian
     axes = whitener(slopes.T @ slopes, moments.x)
-    explained = moments.jacobian.T.reshape(system.k, system.residuals.count, -1) @ system.instruments
-    unexplained = moments.residuals[1:] - explained
+    unexplained = moments.residuals[1:] - system.instruments.combine(moments.jacobian.T)
     # The candidate directions need only a rough measure of the noise, which ignores dependence between rows.
-    count, whitened = system.residuals.count, root.reshape(system.q, system.residuals.count, -1)
-    noise = np.zeros((system.k, system.k))
-    for a, b in itertools.product(range(count), repeat=2):
-        leverage = np.einsum("rn,rn->n", whitened[:, a].T @ whitened[:, b] @ system.instruments, system.instruments)
-        noise += (unexplained[:, a] * leverage) @ unexplained[:, b].T
+    noise = system.instruments.weighted_products(root, unexplained)
     directions = axes @ np.linalg.eigh(axes.T @ noise @ axes)[1]
     spans, ratios = slopes @ directions, []
     for k, direction in enumerate(directions.T):

@@ -128,6 +128,8 @@ class InstrumentSet:
             raise InputError("There are no instruments, not even the constant.")
         self.expressions = data_expressions("instrument", (t for item in self._items for t in _texts(item)), model)
         self.columns: tuple[Column, ...] = syntax.columns_in(self.expressions.values())
+        if model.given is not None:
+            _require_known(self.expressions, model.given)
 
     def evaluate(self, sample: Sample, spanning: bool = True) -> tuple[list[str], Floats]:
         """The labels, and the values as (instruments, rows)."""
@@ -153,6 +155,17 @@ def data_expressions(kind: str, texts: Iterable[str], model: Model) -> dict[str,
                 "If a column has that name too, rename one of them."
             )
     return expressions
+
+
+def _require_known(instruments: dict[str, Expression], given: int) -> None:
+    """Refuse an instrument that is dated after the information on which the conditions hold."""
+    for text, expression in instruments.items():
+        for column in syntax.columns_in([expression]):
+            if column.shift > given:
+                raise InputError(
+                    f"The instrument {text!r} is dated {column.shift}, but the model holds given period {given}, "
+                    f"when {column} is not yet known. Use {Column(column.name, given)}, or change `given`."
+                )
 
 
 def _texts(item: object) -> tuple[str, ...]:

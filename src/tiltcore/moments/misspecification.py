@@ -15,6 +15,7 @@ from tiltcore.moments.criteria import FixedWeight, UpdatedWeight
 from tiltcore.moments.gmm_steps import Solution
 from tiltcore.moments.system import Moments
 from tiltcore.moments.weights import FirstWeight
+from tiltcore.numerics.covariance import LongRun
 from tiltcore.numerics.derivatives import slopes
 from tiltcore.numerics.optimize import Point
 from tiltcore.numerics.rank import inverse_root
@@ -26,27 +27,33 @@ def robust_influence(solution: Solution, method: str, weight: FirstWeight) -> Fl
     if method == "one_step":
         return _first_step(moments, root, weight)
 
+    long_run = solution.weighting
+    assert long_run is not None
+
     def reweighted(weighting: Moments | None, at: Moments | None) -> Point | None:
         if weighting is None or at is None:
             return None
-        return FixedWeight(system, system.efficient_root(weighting, system.long_run)).point(at)
+        return FixedWeight(system, system.efficient_root(weighting, long_run)).point(at)
 
     if method == "two_step":
         first = solution.first
-        terms = _efficient_terms(moments, first, root, moments.jacobian)
+        terms = _efficient_terms(moments, first, root, moments.jacobian, long_run)
         feedback = _curvature(lambda x: reweighted(system.at(x), moments), first, reweighted(first, moments))
         terms += feedback @ _first_step(first, solution.first_root, weight)
         return _solve(FixedWeight(system, root), moments, terms)
     if method == "iterated":
-        terms = _efficient_terms(moments, moments, root, moments.jacobian)
+        terms = _efficient_terms(moments, moments, root, moments.jacobian, long_run)
         return _solve(lambda x: reweighted(at := system.at(x), at), moments, terms)
 
-    pull, transform = root.T @ (root @ moments.mean), system.long_run.transform
-    series, along = transform(moments.series), transform(pull @ moments.series)
-    slopes_along = transform(system.contract(pull, moments.residuals[1:]))
-    cross = np.array([transform(system.expand(slope)) @ along for slope in moments.residuals[1:]]).T
-    terms = _efficient_terms(moments, moments, root, moments.jacobian - (cross + series @ slopes_along.T) / system.n)
-    return _solve(UpdatedWeight(system, system.long_run), moments, terms - _on_rows(moments, slopes_along * along))
+    pull = root.T @ (root @ moments.mean)
+    series = long_run.transform(moments.series)
+    along = long_run.transform(pull @ moments.series)
+    slopes_along = long_run.transform(system.contract(pull, moments.residuals[1:]))
+    smoothed_along = long_run.smooth(along[None])[0]
+    cross = np.array([long_run.transform(system.expand(slope)) @ smoothed_along for slope in moments.residuals[1:]]).T
+    jacobian = moments.jacobian - (cross + series @ long_run.smooth(slopes_along).T) / system.n
+    terms = _efficient_terms(moments, moments, root, jacobian, long_run)
+    return _solve(UpdatedWeight(system, long_run), moments, terms - _covariance_terms(slopes_along, along, long_run))
 
 
 def _linear_terms(moments: Moments, root: Floats, jacobian: Floats) -> tuple[Floats, Floats, Floats]:
@@ -62,16 +69,23 @@ def _first_step(moments: Moments, root: Floats, weight: FirstWeight) -> Floats:
     return _solve(FixedWeight(moments.system, root), moments, terms)
 
 
-def _efficient_terms(moments: Moments, weighting: Moments, root: Floats, jacobian: Floats) -> Floats:
+def _efficient_terms(moments: Moments, weighting: Moments, root: Floats, jacobian: Floats, long_run: LongRun) -> Floats:
     terms, loadings, pull = _linear_terms(moments, root, jacobian)
-    series = moments.system.long_run.transform(weighting.series)
-    return terms - _on_rows(moments, (loadings @ series) * (pull @ series))
+    series = long_run.transform(weighting.series)
+    return terms - _covariance_terms(loadings @ series, pull @ series, long_run)
 
 
-def _on_rows(moments: Moments, terms: Floats) -> Floats:
-    """Terms of whole clusters, shared equally among their rows."""
-    groups = moments.system.long_run.groups
-    return terms if groups is None else (terms / np.bincount(groups))[:, groups]
+def _covariance_terms(several: Floats, single: Floats, long_run: LongRun) -> Floats:
+    """Each row's term, (k, rows), in the long-run covariance of k transformed series with another one."""
+    if long_run.hac is not None:
+        # A product of two periods is shared equally between them.
+        terms = (several * long_run.smooth(single[None]) + long_run.smooth(several) * single) / 2
+        return terms if long_run.periods is None else terms[:, long_run.periods]
+    terms = several * single
+    if long_run.groups is None:
+        return terms
+    # The term of a cluster is shared equally among its rows.
+    return np.asarray((terms / np.bincount(long_run.groups))[:, long_run.groups])
 
 
 def _solve(objective: Callable[[Floats], Point | None], moments: Moments, terms: Floats) -> Floats:

@@ -16,7 +16,7 @@ from tiltcore.model.sample import Missing
 from tiltcore.moments.grid_statistics import GridStatistics
 from tiltcore.moments.instruments import Instruments
 from tiltcore.moments.system import MomentSystem
-from tiltcore.numerics.covariance import CovarianceChoice
+from tiltcore.numerics.covariance import CovarianceChoice, LongRun
 from tiltcore.numerics.grids import Grid
 from tiltcore.reporting.fit import announce
 from tiltcore.reporting.grid_set import GridSet
@@ -77,7 +77,6 @@ def robust_set(
 
     df = (system.k if scored else system.q) - len(profiled)
     critical = ChiSquareTest("", "", 0.0, df).critical_value(alpha)
-    covariance = system.long_run.describe() if not system.long_run.hac else _describe_hac(system)
     found = GridSet(
         _title=f"{_TESTS[method]} confidence set",
         _names=tuple(name for name in system.parameters.free_names if name in grid),
@@ -86,7 +85,7 @@ def robust_set(
         _statistics=statistics.reshape(points.shape),
         _facts=(
             *system.describe(),
-            ("Covariance", covariance),
+            ("Covariance", _describe_covariance(system.long_run)),
             *([("Profiled out", check.listing(profiled))] if profiled else []),
         ),
         alpha=alpha,
@@ -97,8 +96,13 @@ def robust_set(
     return found._with_warnings(announce([*doubts, *system.long_run.doubts(system.n, system.q)]))
 
 
-def _describe_hac(system: MomentSystem) -> str:
-    return f"{system.long_run.hac}, at each point, {'centred' if system.long_run.center else 'uncentred'}"
+def _describe_covariance(long_run: LongRun) -> str:
+    if long_run.hac is None:
+        return long_run.describe()
+    centring = "centred" if long_run.center else "uncentred"
+    if long_run.overlap:
+        return f"for {check.counted(long_run.overlap, 'overlapping period')}, at each point, {centring}"
+    return f"{long_run.hac}, at each point, {centring}"
 
 
 def _missed_by_grid(task: GridStatistics, statistics: Floats, critical: float) -> list[TiltcoreWarning]:

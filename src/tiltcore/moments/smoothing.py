@@ -17,7 +17,9 @@ class Smoother:
         self.variance_ratio = 1.0  # of a smoothed row to the long-run variance
         self._average = None
         if long_run.hac is not None and long_run.bandwidth:
-            window = _window(long_run.hac.kernel, long_run.bandwidth, rows)
+            # No window implies equal weights on the lags, so overlapping periods take the kernel that backs them up.
+            bandwidth = float(long_run.hac.bandwidth) if long_run.overlap else long_run.bandwidth
+            window = _window(long_run.hac.kernel, bandwidth, rows)
             window /= 2 * window.sum() - window[0]
             self.variance_ratio = float(2 * window @ window - window[0] ** 2)
             self._average = replace(long_run, center=False, lag_weights=window)

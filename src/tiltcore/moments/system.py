@@ -1,8 +1,4 @@
-"""Moments: each residual times each instrument, residual by residual.
-
-All work is done with instruments made orthonormal in the sample, since raw ones (powers of a gross
-return, say) can leave the covariance of the moments with no correct digit.
-"""
+"""A model's moments on aligned data: its residuals times its instruments."""
 
 from __future__ import annotations
 
@@ -21,14 +17,17 @@ from tiltcore.model.model import Model
 from tiltcore.model.residuals import residuals_of
 from tiltcore.model.sample import Sample, align
 from tiltcore.model.syntax import Column
+from tiltcore.moments.instrument_basis import CommonInstruments, InstrumentBasis
 from tiltcore.moments.instruments import Instruments, InstrumentSet
 from tiltcore.numerics.covariance import CovarianceChoice, LongRun, needs_calendar
 from tiltcore.numerics.projection import MAX_MOMENTS
-from tiltcore.numerics.rank import dependent_columns, inverse_root, triangular_factor, triangular_solve
+from tiltcore.numerics.rank import dependent_columns, inverse_root, triangular_solve
 from tiltcore.runtime.threads import thread_count
 
 
 class MomentSystem:
+    """It has n rows, q moments and k free parameters. Moments are in the working basis of `instruments`."""
+
     def __init__(
         self,
         model: Model,
@@ -41,33 +40,47 @@ class MomentSystem:
         also: Iterable[Column] = (),
     ) -> None:
         frame = Frame(data)
-        self.model, self.residuals = model, residuals_of(model, frame)
+        self.model = model
+        self.residuals = residuals_of(model, frame)
         self.parameters = self.residuals.parameters
         if self.residuals.inequality.any():
             culprit = self.residuals.descriptions[int(self.residuals.inequality.argmax())]
             raise InputError(f"Equation {culprit} is an inequality, and this method takes equalities only.")
         stated = InstrumentSet(instruments, constant, model)
         frame.refuse_ambiguous(stated.expressions)
-        sample = align(frame, (*self.residuals.columns, *stated.columns, *also), missing, in_time=needs_calendar(cov))
+        overlap = self._overlap()
+        in_time = needs_calendar(cov) or (cov is None and overlap > 0)
+        sample = align(frame, (*self.residuals.columns, *stated.columns, *also), missing, in_time=in_time)
         self.instrument_labels, values = stated.evaluate(sample)
-        self.q = check.whole_number("The number of moments", self.residuals.count * len(values), 1, MAX_MOMENTS)
+        check.whole_number("The number of moments", self.residuals.count * len(values), 1, MAX_MOMENTS)
         self.offset: Floats | None = None  # taken off every row's moments, in the stated basis
-        self._place(sample, values, LongRun.bind(cov, frame, sample, check.flag("center", center)))
+        self._place(sample, values, LongRun.bind(cov, frame, sample, check.flag("center", center), overlap))
+
+    def _overlap(self) -> int:
+        """The order of the moving average that the moments follow if the model holds given its stated date."""
+        if self.model.given is None:
+            return 0
+        latest = max((column.shift for column in self.residuals.columns), default=0)
+        return max(latest - self.model.given - 1, 0)
 
     def _place(self, sample: Sample, instruments: Floats, long_run: LongRun) -> None:
-        self.sample, self.long_run, self.n = sample, long_run, len(sample)
-        if self.n <= self.q:
-            raise InputError(f"Too few rows ({self.n}) for {check.counted(self.q, 'moment')}.")
-        self.basis = triangular_factor(instruments.T).T / np.sqrt(self.n)
-        if culprits := dependent_columns(self.basis.T, self.instrument_labels, tolerance=1e-11):
-            raise IdentificationError(f"The instruments {check.quoted(culprits)} are zero or redundant. Remove one.")
-        self.instruments: Floats = triangular_solve(self.basis, instruments)
-        # Stated moments are `restate` times the working ones.
-        self.restate: Floats = (
-            self.basis if self.residuals.count == 1 else np.kron(np.eye(self.residuals.count), self.basis)
-        )
-        self.shift: Floats = np.zeros(self.q) if self.offset is None else triangular_solve(self.restate, self.offset)
+        self.sample = sample
+        self.long_run = long_run
+        self.n = len(sample)
+        self._require_rows(self.residuals.count * len(instruments))
+        self.common = CommonInstruments(instruments, self.instrument_labels, self.residuals.count)
+        self._use(self.common)
         self.__dict__.pop("data", None)
+
+    def _use(self, instruments: InstrumentBasis) -> None:
+        self.instruments = instruments
+        self.q = instruments.q
+        self.restate = instruments.restate
+        self.shift: Floats = np.zeros(self.q) if self.offset is None else triangular_solve(self.restate, self.offset)
+
+    def _require_rows(self, moments: int) -> None:
+        if self.n <= moments:
+            raise InputError(f"Too few rows ({self.n}) for {check.counted(moments, 'moment')}.")
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "data"}
@@ -81,6 +94,11 @@ class MomentSystem:
         return len(self.parameters.free)
 
     @property
+    def dated(self) -> bool:
+        """Whether the date of the model's information is known."""
+        return self.model.given is not None
+
+    @property
     def labels(self) -> list[str]:
         if self.residuals.count == 1:
             return self.instrument_labels
@@ -90,7 +108,8 @@ class MomentSystem:
         """The system on those rows, with moments recentred by `offset`."""
         other = copy.copy(self)
         other.offset = offset
-        other._place(self.sample.take(rows), self.basis @ self.instruments[:, rows], self.long_run.resampled(runs))
+        stated = self.common.factor @ self.common.values[:, rows]
+        other._place(self.sample.take(rows), stated, self.long_run.resampled(runs))
         return other
 
     def at(self, x: Floats, derivatives: bool = True) -> Moments | None:
@@ -113,11 +132,11 @@ class MomentSystem:
 
     def expand(self, residuals: Floats) -> Floats:
         """(residuals, rows) times the instruments, as (q, rows)."""
-        return (residuals[:, None, :] * self.instruments).reshape(self.q, self.n)
+        return self.instruments.expand(residuals)
 
     def contract(self, direction: Floats, residuals: Floats) -> Floats:
         """direction' expand(r) for each r in (..., residuals, rows), without forming the products."""
-        loads = direction.reshape(self.residuals.count, -1) @ self.instruments
+        loads = self.instruments.combine(direction[None])[0]
         return np.einsum("mn,...mn->...n", loads, residuals)  # type: ignore[no-any-return]
 
     def tuned(self, moments: Moments) -> LongRun:
@@ -156,8 +175,10 @@ class MomentSystem:
             )
 
     def describe(self) -> list[tuple[str, str]]:
+        information = [] if self.model.given is None else [("Information", f"period {self.model.given} and earlier")]
         return [
             *(("Equation", text) for text in self.model.equations),
+            *information,
             ("Instruments", f"{check.listing(self.instrument_labels, 12)} ({check.counted(self.q, 'moment')})"),
             *self.sample.describe(),
         ]
@@ -169,7 +190,7 @@ class Moments:
     def __init__(self, system: MomentSystem, x: Floats, residuals: Floats) -> None:
         self.system, self.x, self.residuals = system, x, residuals
         with np.errstate(all="ignore"):
-            means = (residuals @ system.instruments.T).reshape(len(residuals), system.q) / system.n
+            means = system.instruments.sums(residuals) / system.n
         # Their squares must be finite too.
         self.finite = bool(np.maximum.reduce(np.abs(means), axis=None) < 1e140)
         self.mean: Floats = means[0] - system.shift
@@ -183,4 +204,4 @@ class Moments:
 
     def weighted_jacobian(self, weights: Floats) -> Floats:
         """The sum over rows of the moments' derivatives times those weights, (q, k)."""
-        return (self.residuals[1:] @ (weights * self.system.instruments).T).reshape(-1, self.system.q).T
+        return self.system.instruments.sums(self.residuals[1:], weights).T
