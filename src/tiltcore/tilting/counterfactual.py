@@ -62,7 +62,7 @@ def distribution_at(
                 "used instead. To impose it, pass it in params, or fix it in the model."
             )
         )
-    cov, warnings = _covariance(optimum, problem, held), (*inherited, *announce(trouble))
+    cov, warnings = joint_covariance(optimum, problem, held), (*inherited, *announce(trouble))
     return Distribution(law, evaluator, result, cov, estimated if changed else None, warnings)
 
 
@@ -100,7 +100,7 @@ def _overridden(model: Model, estimated: Law, held: set[str]) -> list[str]:
     return [name for name, *old in known if name not in held and model.params.get(name, old[0]) not in old]
 
 
-def _covariance(optimum: Optimum, problem: ConditionalProblem, held: set[str]) -> Floats:
+def joint_covariance(optimum: Optimum, problem: ConditionalProblem, held: set[str]) -> Floats:
     """Of the problem's values, then the base's own. Only those that keep their estimates have any."""
     own = optimum.problem.base.names
     estimated, names = (*optimum.problem.parameters.free_names, *own), (*problem.parameters.names, *own)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tiltcore import _checks as check
-from tiltcore._errors import IdentificationError, InputError
+from tiltcore._errors import InputError
 from tiltcore._types import Floats, Indices, Seed
 from tiltcore.model.frame import Frame
 from tiltcore.model.sample import Sample
@@ -21,6 +21,7 @@ from tiltcore.tilting import plots
 from tiltcore.tilting.evaluator import Evaluation, Evaluator
 from tiltcore.tilting.forecasts import Forecasting
 from tiltcore.tilting.law import Law
+from tiltcore.tilting.parameter_draws import require_covariance
 from tiltcore.tilting.paths import MAX_SIMULATED_VALUES
 from tiltcore.tilting.quantities import QuantityLike, read_probabilities
 from tiltcore.tilting.rows import Projector, Task, Tilts
@@ -107,10 +108,7 @@ class Distribution(RowTilts):
         indicator they are formed in the log odds, so they are NaN where no node falls on one side.
         """
         reach = -NormalDist().inv_cdf(check.significance(alpha) / 2)
-        if not np.isfinite(self._cov).all():
-            raise IdentificationError(
-                'The fit has no covariance for some parameter. Try method="two_step", or kl_penalty=1.'
-            )
+        require_covariance(self._cov)
         summary = RowSummary(
             self._law, expression, None if q is None else read_probabilities([check.finite_number("q", q)])
         )
@@ -201,6 +199,9 @@ class Distribution(RowTilts):
 
     def _dynamics(self) -> tuple[Law, Projector]:
         return self._law, self._evaluator.projector
+
+    def _joint_covariance(self) -> Floats:
+        return self._cov
 
     def _locate(self, row: Hashable | None) -> int:
         return len(self._sample) - 1 if row is None else self._sample.locate(row)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
-from tiltcore._types import Seed
+from tiltcore._types import Floats, Seed
 from tiltcore.model.functions import Restrictions
 from tiltcore.model.model import Model
 from tiltcore.numerics.integration import IntegrationRule
@@ -23,7 +23,7 @@ from tiltcore.sampling.resampling import Refit, ResamplableFit
 from tiltcore.sampling.schemes import Plan
 from tiltcore.sampling.targets import Target
 from tiltcore.tilting import plots, ratio, scoring, specification
-from tiltcore.tilting.counterfactual import distribution_at
+from tiltcore.tilting.counterfactual import distribution_at, joint_covariance
 from tiltcore.tilting.distribution import Distribution, RowTilts
 from tiltcore.tilting.evaluator import Evaluation
 from tiltcore.tilting.law import Law
@@ -161,6 +161,9 @@ class TiltedFit(ResamplableFit, RowTilts):
     def _dynamics(self) -> tuple[Law, Projector]:
         optimum, evaluator = self._optimum, self._optimum.search.evaluator
         return Law(optimum.problem, optimum.result.values, optimum.own, evaluator.threads), evaluator.projector
+
+    def _joint_covariance(self) -> Floats:
+        return joint_covariance(self._optimum, self._optimum.problem, set())
 
     def _as_target(self, mentioned: Sequence[str]) -> Target:
         return self._target

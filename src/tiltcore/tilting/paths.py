@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from typing import Any
+import copy
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tiltcore import _checks as check
-from tiltcore._errors import InputError, IntegrationWarning, TiltcoreWarning, collecting_warnings, warn
+from tiltcore._errors import InputError, IntegrationWarning, warn
 from tiltcore._types import Floats, Indices
 from tiltcore.conditional.grid import Grid
 from tiltcore.densities.interface import DensityState, Family
@@ -19,20 +20,32 @@ from tiltcore.model.sample import Sample
 from tiltcore.model.syntax import Column
 from tiltcore.runtime.progress import progress
 from tiltcore.runtime.streams import stream
+from tiltcore.tilting.explosions import explosion_warning
 from tiltcore.tilting.failures import row_failure
 from tiltcore.tilting.law import Law
 from tiltcore.tilting.rows import Projector, Task
-from tiltcore.tilting.sampler import Sampler
+from tiltcore.tilting.sampler import Proposal, Sampler
+from tiltcore.tilting.shocks import Shock
 
 MAX_SIMULATED_VALUES = 10**8
+
+
+class Batch(NamedTuple):
+    """Some paths, and the key of the random streams that they use."""
+
+    paths: int
+    key: tuple[int, ...] = ()
 
 
 class Simulation:
     """Period 0 is the row `start`, and later ones are drawn. Other columns come from `exog`, or else the data."""
 
     def __init__(self, law: Law, projector: Projector, steps: int, start: Hashable | None, exog: Any) -> None:
-        problem, sample = law.problem, law.problem.sample
-        self._law, self._projector, self.steps = law, projector, check.whole_number("steps", steps, 1, 10**6)
+        problem = law.problem
+        sample = problem.sample
+        self._law = law
+        self._projector = projector
+        self.steps = check.whole_number("steps", steps, 1, 10**6)
         self.variables = [column.name for column in problem.base.family.variables]
         self._wide = problem.drawing(self.variables).conditions
         self.origin = len(sample) - 1 if start is None else sample.locate(start)
@@ -44,37 +57,73 @@ class Simulation:
             c.name: sample.read(problem.frame, c.name, periods + problem.date, self.origin) for c in sample.columns
         }
         self._take_exog(exog)
+        # The first run chooses each step's proposal. Later runs keep it, so that their random numbers stay common.
+        self._proposals: dict[int, Proposal] = {}
+        self._covariance_projectors: dict[bool, Projector] = {}
 
-    def run(self, paths: int, seed: int, shift: Callable[[Floats], Floats] | None = None) -> Floats:
-        """(copies, variables, steps, paths). `shift` makes a second copy, by moving the first period's draws."""
-        copies, count = 1 + (shift is not None), len(self.variables)
+    @property
+    def observed(self) -> pd.DataFrame:
+        """The base's variables in every row of the sample."""
+        problem = self._law.problem
+        columns = {name: problem.sample.columns[Column(name, problem.date)] for name in self.variables}
+        return pd.DataFrame(columns, problem.sample.index)
+
+    def at(self, law: Law) -> Simulation:
+        """Return the same simulation at other values of the parameters."""
+        other = copy.copy(self)
+        other._law = law
+        return other
+
+    def run(self, batches: Sequence[Batch], seed: int, shock: Shock | None = None, *, fine: bool = True) -> Floats:
+        """Return the paths of all the batches, as a (copies, variables, steps, paths) array.
+
+        With a shock there is a second copy, which has the same random numbers and a moved first period.
+        `fine` says whether to measure the shock on a refined integration rule.
+        """
+        copies = 1 if shock is None else 2
+        paths = sum(batch.paths for batch in batches)
+        count = len(self.variables)
         check.whole_number("paths × steps × variables", copies * paths * self.steps * count, 1, MAX_SIMULATED_VALUES)
-        drawn, memory = np.empty((count, self.steps, copies * paths)), self._first_memory(copies * paths)
-        family, rows = self._projector.conditions.family, np.arange(copies * paths).reshape(copies, paths)
-        with collecting_warnings() as trouble, progress(self.steps, "simulate") as advance:
+        impact = None if shock is None else shock.impact(self._first_covariance(shock.modelled, fine))
+        drawn = np.empty((count, self.steps, copies * paths))
+        memory = self._first_memory(copies * paths)
+        family = self._projector.conditions.family
+        rows = np.arange(copies * paths).reshape(copies, paths)
+        rows_of_batches = np.split(rows, np.cumsum([batch.paths for batch in batches])[:-1], axis=1)
+        with progress(self.steps, "simulate") as advance:
             for step in range(self.steps):
                 sample = self._sample(drawn, step)
-                columns = self._sampler(sample, memory, step).draw(rows, stream(seed, step))
-                drawn[:, step] = [columns[column].ravel() for column in family.variables]
-                if shift is not None and step == 0:
-                    drawn[:, 0, paths:] = shift(drawn[:, 0, :paths])
+                sampler = self._sampler(sample, memory, step)
+                for batch, own_rows in zip(batches, rows_of_batches, strict=True):
+                    columns = sampler.draw(own_rows, stream(seed, step, *batch.key))
+                    drawn[:, step, own_rows] = [columns[column] for column in family.variables]
+                if shock is not None and impact is not None and step == 0:
+                    drawn[:, 0, paths:] = shock.apply(drawn[:, 0, :paths], impact)
                 if not np.isfinite(drawn[:, step]).all():
                     raise InputError(f"The paths explode at step {step + 1}. Use fewer steps, or a stable base.")
                 if memory is not None:
                     sample.columns.update(zip(family.variables, drawn[:, step], strict=True))
                     memory = self._state(family, sample, memory).next_memory()
                 advance(1)
-        first: dict[type, TiltcoreWarning] = {}
-        for warning in trouble:
-            if first.setdefault(type(warning), warning) is warning:
-                warn(warning)
         return drawn.reshape(count, self.steps, copies, paths).transpose(2, 0, 1, 3)
 
-    def first_covariance(self, transform: Callable[[Floats], Floats]) -> Floats:
-        """The covariance in period 1 of a function of the (variables, nodes) array, by integration."""
-        sample, wide = self._sample(np.empty((len(self.variables), 0, 1)), 0), self._wide
+    def warn_of_explosion(self, paths: Floats) -> None:
+        """Warn if those (variables, steps, paths) explode."""
+        observed = self.observed.to_numpy().T
+        logged = self._wide.family.positive
+        warning = explosion_warning(paths, observed, observed[:, self.origin], self.variables, logged)
+        if warning is not None:
+            warn(warning)
+
+    def _first_covariance(self, transform: Callable[[Floats], Floats], fine: bool) -> Floats:
+        """Return the covariance in period 1 of a function of the (variables, nodes) array, by integration."""
+        wide = self._wide
+        sample = self._sample(np.empty((len(self.variables), 0, 1)), 0)
         state = self._state(wide.family, sample, self._first_memory(1))
-        projector = Projector(wide, Grid(wide.rule()._finer(wide.dimension), wide.family), 1)
+        if fine not in self._covariance_projectors:
+            rule = wide.rule()._finer(wide.dimension) if fine else wide.rule()
+            self._covariance_projectors[fine] = Projector(wide, Grid(rule, wide.family), 1)
+        projector = self._covariance_projectors[fine]
         task = Task(self._law.values, state, wide.inputs(state, sample), np.zeros((wide.residuals.count, 1)))
         tilts, chunks = projector.nodes(task)
         for chunk in chunks:
@@ -160,4 +209,6 @@ class Simulation:
         if self._wide.family is not narrow.family:
             state = self._state(self._wide.family, sample, memory)
             task = task._replace(state=state, inputs=self._wide.inputs(state, sample))
-        return Sampler(self._wide, task, tilts)
+        sampler = Sampler(self._wide, task, tilts, self._proposals.get(step))
+        self._proposals[step] = sampler.proposal
+        return sampler

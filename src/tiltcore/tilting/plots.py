@@ -60,8 +60,12 @@ def plot_distributions(clouds: Clouds, columns: Sequence[Column], discrete: Sequ
     return figure
 
 
-def plot_fans(history: pd.DataFrame, index: pd.Index[Any], paths: Floats) -> Figure:
-    figure, axes = panels(len(paths), width=4.2, height=3.0)
+def plot_fans(history: pd.DataFrame, index: pd.Index[Any], paths: Floats, bands: pd.DataFrame | None) -> Figure:
+    """Draw quantiles of the (variables, steps, paths) array, and the limits in `bands` for its mean."""
+    width = 4.2
+    if bands is not None and len(paths) == 1:
+        width = 7.0  # for the longer legend
+    figure, axes = panels(len(paths), width=width, height=3.0)
     dated = index.name != "horizon"
     past = time_axis(history.index) if dated else np.arange(1 - len(history), 1)
     future = np.append(past[-1:], time_axis(index))
@@ -72,19 +76,30 @@ def plot_fans(history: pd.DataFrame, index: pd.Index[Any], paths: Floats) -> Fig
         for mass, shade in zip(_FAN_MASSES, ("#c6dbef", "#9ecae1", "#6baed6"), strict=True):
             lower, upper = np.quantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=1)
             panel.fill_between(future, lower, upper, color=shade, linewidth=0, label=f"{mass:.0%}")
+        if bands is not None:
+            for limit, label in (("lower", "95% band for the mean"), ("upper", None)):
+                line = np.append(observed.iloc[-1], bands[name, limit])
+                panel.plot(future, line, color="C3", linestyle="--", linewidth=1, label=label)
         panel.set_title(plain(name))
         panel.tick_params(axis="x", labelrotation=30 * (future.dtype.kind == "M"))
     _legend(figure, axes[0])
     return figure
 
 
-def plot_responses(means: pd.DataFrame, errors: pd.DataFrame) -> Figure:
-    figure, axes = panels(means.shape[1], width=3.8, height=2.9)
+def plot_responses(means: pd.DataFrame, errors: pd.DataFrame, bands: pd.DataFrame | None) -> Figure:
+    """Draw each mean response with its simulation error, and the limits in `bands`."""
+    width = 3.8
+    if bands is not None and means.shape[1] == 1:
+        width = 7.0  # for the longer legend
+    figure, axes = panels(means.shape[1], width=width, height=2.9)
     for panel, (name, mean), error in zip(axes, means.items(), errors.to_numpy().T, strict=True):
         panel.axhline(0, color="0.7", linewidth=0.8)
         panel.plot(means.index, mean, color="C0", marker=".", label="response")
         band = mean - 1.96 * error, mean + 1.96 * error
         panel.fill_between(means.index, *band, color="C0", alpha=0.2, linewidth=0, label="simulation error, 95%")
+        if bands is not None:
+            for limit, label in (("lower", "parameter uncertainty, 95%"), ("upper", None)):
+                panel.plot(means.index, bands[name, limit], color="C3", linestyle="--", linewidth=1, label=label)
         panel.set(title=plain(name), xlabel="horizon")
         panel.locator_params(axis="x", integer=True)
     _legend(figure, axes[0])

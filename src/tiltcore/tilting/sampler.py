@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,16 +29,37 @@ _STEPS = np.array([4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024])
 _CELLS_AT_ONCE = 1 << 16
 
 
+class Proposal(NamedTuple):
+    """What a pilot run chooses. Samplers that share it use their random numbers alike."""
+
+    scales: Floats  # of every shock
+    extra_means: Floats  # of the shocks that do not follow the tilt
+    steps: int
+
+
 class Sampler:
     """`tilts` may come from conditions that draw fewer variables, since the further shocks are not tilted."""
 
-    def __init__(self, conditions: Conditions, task: Task, tilts: Tilts) -> None:
+    def __init__(self, conditions: Conditions, task: Task, tilts: Tilts, proposal: Proposal | None = None) -> None:
         assert tilts.means is not None
-        self._conditions, self._task, self._tilts, self._family = conditions, task, tilts, conditions.family
-        self._means, self._scales = np.zeros((conditions.dimension, len(task.inputs))), np.ones(conditions.dimension)
+        self._conditions = conditions
+        self._family = conditions.family
+        self._task = task
+        self._tilts = tilts
+        self._means = np.zeros((conditions.dimension, len(task.inputs)))
         moved = min(self._family.shocks, tilts.means.shape[1])
         self._means[:moved] = tilts.means.T[:moved]
-        self._steps = self._adapt() if conditions.dimension else 1
+        if proposal is None:
+            self._scales = np.ones(conditions.dimension)
+            self._steps = self._adapt() if conditions.dimension else 1
+        else:
+            self._scales = proposal.scales
+            self._means[self._family.shocks :] = proposal.extra_means[:, None]
+            self._steps = proposal.steps
+
+    @property
+    def proposal(self) -> Proposal:
+        return Proposal(self._scales, self._means[self._family.shocks :, 0].copy(), self._steps)
 
     def draw(self, rows: Indices, rng: np.random.Generator) -> dict[Column, Floats]:
         """A draw for each entry of `rows`, (copies, count). Copies use the same random numbers."""
