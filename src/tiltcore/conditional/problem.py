@@ -9,11 +9,16 @@ from typing import Any
 import numpy as np
 
 from tiltcore import _checks as check
-from tiltcore._errors import IdentificationError, InputError
+from tiltcore._errors import IdentificationError, InputError, TiltcoreWarning
 from tiltcore._types import Floats, Indices
-from tiltcore.conditional.conditions import Conditions, date_of_draws
+from tiltcore.conditional.blocks import FittedBlock
+from tiltcore.conditional.conditions import Conditions
+from tiltcore.conditional.dating import base_columns, dates_of_draws, foresight
+from tiltcore.conditional.simulated_blocks import SimulatedBlockFamily
+from tiltcore.conditional.var_blocks import VARBlockFamily, is_linear_and_normal
 from tiltcore.densities.fitting import FittedDensity, Member
 from tiltcore.densities.interface import Density, Family
+from tiltcore.densities.var import VARFamily
 from tiltcore.model.frame import Frame
 from tiltcore.model.model import Model, named_values
 from tiltcore.model.residuals import residuals_of
@@ -22,19 +27,64 @@ from tiltcore.model.syntax import Column
 
 
 class ConditionalProblem:
-    """A point is the `values` of all the model's parameters, and those of the base that are its `own` and free."""
+    """The rows on which a model's conditions are taken, and the base density fitted to them.
 
-    def __init__(self, model: Model, frame: Frame, base: Density, missing: str, in_time: bool = False) -> None:
+    A point is the `values` of all the model's parameters, and those of the base that are its `own` and free.
+    `in_time` asks for a valid calendar even without leads or lags, and `also` lists further columns to align.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        frame: Frame,
+        base: Density,
+        missing: str,
+        in_time: bool = False,
+        also: Sequence[Column] = (),
+    ) -> None:
         if isinstance(base, type) and issubclass(base, Density):
             raise InputError(f"base must be an instance, as in {base.__name__}(...), and not the class.")
         base = base._as_density() if hasattr(base, "_as_density") else base
         check.instance("base", base, Density, 'a density such as VAR(["c", "R"])')  # type: ignore[type-abstract]
-        self.density, self._missing, self._in_time = copy.copy(base), missing, in_time or base._has_memory()
+        self.density = copy.copy(base)
+        self._missing = missing
+        self._in_time = in_time or base._has_memory()
+        self._also = tuple(also)
         sample, drawn = self._state(model, frame)
-        family = base._family(sample, self.date, drawn)
+        names = base.variables if self.overlap else [column.name for column in drawn]
+        family = base._family(sample, self.date, names)
         shared = {name: value for name, value in model.params.items() if name in family.names}
-        self._refuse_clashes(family, () if not family.shareable else tuple(shared))
-        self._place(FittedDensity(family, sample, base._restrictions, shared))
+        self._refuse_clashes(family, tuple(shared) if family.shareable else ())
+        fitted = FittedDensity(family, sample, base._restrictions, shared)
+        self._place(self._over_block(fitted, drawn) if self.overlap else fitted)
+
+    @property
+    def date(self) -> int:
+        """The first date that the base draws. The conditions hold given the one before."""
+        return self.dates.first
+
+    @property
+    def last(self) -> int:
+        """The latest date that the base draws."""
+        return self.dates.last
+
+    @property
+    def overlap(self) -> int:
+        """How many dates a row's block shares with the next row's, which is the order of the residuals' memory."""
+        return self.dates.periods - 1
+
+    def information(self) -> str:
+        """What the conditions are conditioned on, in words for a summary."""
+        if not self.sample.in_time:
+            return "the columns of each row that the base does not draw"
+        drawn = f"period {_signed(self.date)}"
+        if self.overlap:
+            drawn = f"periods {_signed(self.date)} to {_signed(self.last)} together"
+        return f"period {_signed(self.date - 1)} and earlier; the base draws {drawn}"
+
+    def doubts(self) -> list[TiltcoreWarning]:
+        """Warnings about how the columns are dated."""
+        return foresight(self.residuals.columns, self.density, self.dates)
 
     def resampled(self, rows: Indices) -> ConditionalProblem:
         other = copy.copy(self)
@@ -45,22 +95,27 @@ class ConditionalProblem:
         """Another model or other data, with the base as it was fitted here."""
         other = copy.copy(self)
         sample, drawn = other._state(model, frame)
-        if other.date != self.date:
-            name = drawn[0]
+        if other.last != self.last:
+            name = max(drawn, key=lambda column: column.shift).name
             raise InputError(
-                f"The fit draws {Column(name, self.date)}, and this model {Column(name, other.date)}. "
+                f"The fit draws {Column(name, self.last)}, and this model {Column(name, other.last)}. "
                 "Shift its equations to the same date."
             )
+        if other.date != self.date:
+            raise InputError(
+                f"The fit's conditions hold given period {self.date - 1}, and this model's given period "
+                f"{other.date - 1}. State it with given={self.date - 1}."
+            )
         other._refuse_clashes(self.base.family, self.base.shared)
-        other._place(self.base.moved(self.base.family.drawing(drawn), sample))
+        other._place(self.base.moved(self.base.family.drawing_columns(drawn), sample))
         return other
 
-    def drawing(self, names: Sequence[str]) -> ConditionalProblem:
-        """The same problem, with nodes for those variables of the base too."""
-        if set(names) <= {column.name for column in self.base.family.drawn}:
+    def drawing(self, columns: Sequence[Column]) -> ConditionalProblem:
+        """The same problem, with nodes for those dated variables of the base too."""
+        if set(columns) <= set(self.base.family.drawn):
             return self
         other = copy.copy(self)
-        other._place(self.base.moved(self.base.family.drawing(names), self.sample))
+        other._place(self.base.moved(self.base.family.drawing_columns(columns), self.sample))
         return other
 
     def base_at(self, values: Floats, own: Floats | None = None) -> Member | None:
@@ -110,16 +165,29 @@ class ConditionalProblem:
         self.__dict__.update(state)
         self.observed = self.residuals.prepare(self.sample.columns)
 
-    def _state(self, model: Model, frame: Frame) -> tuple[Sample, list[str]]:
-        """Take on a model and data, and return the rows and the variables that need nodes."""
-        self.model, self.residuals, density = model, residuals_of(model, frame), self.density
-        self.parameters, self.date = self.residuals.parameters, date_of_draws(self.residuals, density)
+    def _state(self, model: Model, frame: Frame) -> tuple[Sample, list[Column]]:
+        """Take on a model and data, and return the rows and the dated variables that need nodes."""
+        self.model = model
+        self.residuals = residuals_of(model, frame)
+        self.parameters = self.residuals.parameters
+        self.dates = dates_of_draws(self.residuals, self.density, model.given)
         self._positions = {name: k for k, name in enumerate(self.parameters.names)}
-        frame.refuse_ambiguous(density._exogenous(0))
-        columns = (*self.residuals.columns, *density._columns(self.date))
-        sample, self.frame = align(frame, columns, self._missing, in_time=self._in_time), frame.snapshot()
-        drawn = (c.name for c in density._columns(self.date) if c.name in density.variables and c.shift == self.date)
-        return sample, [name for name in drawn if Column(name, self.date) in self.residuals.columns]
+        frame.refuse_ambiguous(self.density._exogenous(0))
+        described = base_columns(self.density, self.dates)
+        columns = (*self.residuals.columns, *described, *self._also)
+        sample = align(frame, columns, self._missing, in_time=self._in_time)
+        self.frame = frame.snapshot()
+        variables = (c for c in described if c.name in self.density.variables and c.shift in self.dates)
+        return sample, [column for column in variables if column in self.residuals.columns]
+
+    def _over_block(self, one_step: FittedDensity, drawn: Sequence[Column]) -> FittedBlock:
+        family: Family
+        if isinstance(one_step.family, VARFamily) and is_linear_and_normal(one_step.family):
+            family = VARBlockFamily(one_step.family, self.dates.periods, drawn)
+        else:
+            columns = base_columns(self.density, self.dates)
+            family = SimulatedBlockFamily(one_step.family, self.dates.periods, one_step.sample, columns)
+        return FittedBlock(one_step, family, family.prepare(one_step.sample))
 
     def _refuse_clashes(self, family: Family, shared: tuple[str, ...]) -> None:
         if clashes := [name for name in self.parameters.names if name in family.names and name not in shared]:
@@ -136,3 +204,7 @@ class ConditionalProblem:
 def _matches(names: Sequence[str], others: Sequence[str]) -> Indices:
     pairs = [(k, others.index(name)) for k, name in enumerate(names) if name in others]
     return np.array(pairs, dtype=np.intp).reshape(-1, 2)
+
+
+def _signed(date: int) -> str:
+    return f"{date:+d}" if date else "0"

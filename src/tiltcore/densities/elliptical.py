@@ -31,15 +31,15 @@ class Errors:
         root = _cholesky(self.cov)
         inverse_root = inverse_triangle(root)
         self.precision, self._squares = inverse_root.T @ inverse_root, np.square(errors @ inverse_root.T).sum(axis=1)
-        self._df = float(parameters[-1])
+        self.df = float(parameters[-1])
         if student:
-            standard = student.logpdf(self._squares, count, self._df)
+            standard = student.logpdf(self._squares, count, self.df)
         else:
             standard = -(self._squares + count * math.log(2 * math.pi)) / 2
         self.logpdf: Floats = standard - np.log(root.diagonal()).sum()
-        self._root = _cholesky(self.cov[np.ix_(drawn, drawn)])
-        self._inverse_root = inverse_triangle(self._root)
-        self.inputs = np.append(self._root[self._drawn_lower], [0.0] * bool(student))
+        self.root = _cholesky(self.cov[np.ix_(drawn, drawn)])
+        self._inverse_root = inverse_triangle(self.root)
+        self.inputs = np.append(self.root[self._drawn_lower], [0.0] * bool(student))
         self.constants = self._inverse_root[self._drawn_lower]
 
     @cached_property
@@ -47,7 +47,7 @@ class Errors:
         """Minus the derivative of logpdf in the errors."""
         pull: Floats = self.errors @ self.precision
         if self._student:
-            pull *= self._student.precision(self._squares, len(self.cov), self._df)[:, None]
+            pull *= self._student.precision(self._squares, len(self.cov), self.df)[:, None]
         return pull
 
     @cached_property
@@ -57,26 +57,24 @@ class Errors:
         products = self.pull[:, a] * (self.errors @ self.precision)[:, b]
         scores: Floats = (products - self.precision[a, b]) * np.where(a == b, 0.5, 1.0)
         if self._student:
-            return np.column_stack([scores, self._student.df_score(self._squares, len(self.cov), self._df)])
+            return np.column_stack([scores, self._student.df_score(self._squares, len(self.cov), self.df)])
         return scores
 
     @cached_property
     def input_jacobian(self) -> Floats:
         """The derivative of the inputs in the parameters."""
-        embedded = np.zeros((len(self._root), len(self.cov)))
+        embedded = np.zeros((len(self.root), len(self.cov)))
         embedded[:, self._drawn] = self._inverse_root
         a, b = self._lower
         change = np.einsum("ie,je->eij", embedded[:, a], embedded[:, b] * np.where(a == b, 0.5, 1.0))
-        # dL = L tril(L^-1 dS L^-T), with the diagonal halved
-        change = np.tril(change + change.transpose(0, 2, 1)) * (1 - np.eye(len(self._root)) / 2)
-        jacobian: Floats = (self._root @ change)[:, *self._drawn_lower].T
+        jacobian = cholesky_slopes(self.root, change)
         if self._student:
             jacobian = np.pad(jacobian, (0, 1))
             jacobian[-1, -1] = 1.0
         return jacobian
 
     def tables(self, extra: Floats) -> Sequence[Floats]:
-        return self._student.scales(extra[0], self._df) if self._student else ()
+        return self._student.scales(extra[0], self.df) if self._student else ()
 
 
 class ErrorTerms:
@@ -111,6 +109,24 @@ class ErrorTerms:
             self.pulls = [multiply(reciprocal(scale), pull) for pull in self.pulls]
             excess = add(*(multiply(shock, shock) for shock in shocks), Number(-float(count)))
             self.scores.append(multiply(excess, slope, reciprocal(scale)))
+
+
+def cholesky_slopes(root: Floats, halves: Floats) -> Floats:
+    """The derivative of the lower triangle of a Cholesky factor L in each parameter, (entries, parameters).
+
+    For each parameter, L^-1 dS L^-T is its matrix in `halves` plus the transpose. Then dL is L times the lower
+    triangle of that sum, with the diagonal halved.
+    """
+    change = np.tril(halves + halves.transpose(0, 2, 1)) * (1 - np.eye(len(root)) / 2)
+    slopes: Floats = (root @ change)[:, *np.tril_indices(len(root))].T
+    return slopes
+
+
+def lower_triangles(entries: Floats, size: int) -> Floats:
+    """Lower triangular matrices, (rows, size, size), from their entries taken row by row."""
+    matrices = np.zeros((len(entries), size, size))
+    matrices[:, *np.tril_indices(size)] = entries
+    return matrices
 
 
 def inverse_triangle(root: Floats) -> Floats:

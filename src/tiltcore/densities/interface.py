@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from tiltcore._types import Bools, Floats, Indices
+from tiltcore.densities.student import Student
 from tiltcore.model.compiler import compile_program, padded, run_along
 from tiltcore.model.frame import Frame
 from tiltcore.model.functions import Restrictions
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 MAX_BRANCHES = 4096
 # A branch with a log probability below this cannot happen: it is only the floor that keeps logs finite.
 IMPOSSIBLE = -600.0
+_MAX_COMPILED_SHOCKS = 4
 
 
 class Density(ABC):
@@ -134,6 +136,18 @@ class NodeMap:
         return (*self.scalar_inputs, *self.scalar_constants)
 
 
+class NormalForm(NamedTuple):
+    """The drawn variables, in logs where they are positive, as mean + scale * root * shocks.
+
+    The scale is one for normal errors, and random for Student-t errors.
+    """
+
+    means: Floats  # (rows, drawn)
+    roots: Floats  # lower triangular, (rows or 1, drawn, drawn)
+    student: Student | None = None
+    df: float = math.inf
+
+
 class ClosedForm(NamedTuple):
     influence: Floats  # each row's share of the error in the estimate, (rows, parameters)
     information: Floats  # the negative Hessian of the log-likelihood
@@ -159,6 +173,9 @@ class Family(ABC):
     jumps = False  # whether the outcomes jump with the shocks
     kinked = False  # whether the log density may have kinks in the parameters, as Laplace's has
     shareable = False  # whether the user named the parameters, so that a model may share them
+    elliptical = False  # whether it has a `normal_form`, with the means and then the root as its first inputs
+    simulated = False  # whether each node is a simulated path of several periods
+    memory_size: int | None = None  # how many leading columns of a memory are not slopes, if some may be
     solved = False  # whether `start` is the maximum, and `closed_form` its inference
 
     def bounds(self) -> tuple[Floats, Floats]:
@@ -167,6 +184,14 @@ class Family(ABC):
     def drawing(self, names: Sequence[str]) -> Family:
         """The family that draws those variables too, from further shocks after the present ones."""
         return self
+
+    def drawing_columns(self, columns: Sequence[Column]) -> Family:
+        """The family that draws those of its dated variables too."""
+        return self.drawing([column.name for column in columns])
+
+    def normal_form(self, state: Any, row_values: Floats) -> NormalForm:
+        """The density of the drawn variables in those rows, if the family is elliptical."""
+        raise NotImplementedError
 
     @abstractmethod
     def prepare(self, sample: Sample, memory: Floats | None = None) -> Any:
@@ -218,6 +243,8 @@ class Family(ABC):
 
     def draw(self, state: Any, row_values: Floats, points: Points) -> tuple[dict[Column, Floats], Floats | None]:
         """The drawn variables, and the log probability of each branch, flattened over rows and nodes."""
+        if self.elliptical and self.shocks > _MAX_COMPILED_SHOCKS:
+            return self._draw_elliptical(state, row_values, points), None
         assert self.node_map is not None
         outcomes, log_weight = self.node_map.outcomes, self.node_map.log_weight
         wanted = (*outcomes.values(), *([] if log_weight is None else [log_weight]))
@@ -230,6 +257,19 @@ class Family(ABC):
         if not self.node_map.scores:
             return np.empty((0, len(row_values) * points.branch.shape[1]))
         return self._run(self.node_map.scores, state, row_values, points)
+
+    def _draw_elliptical(self, state: DensityState, row_values: Floats, points: Points) -> dict[Column, Floats]:
+        """The drawn variables by one matrix product, which needs no compiling."""
+        form = self.normal_form(state, row_values)
+        errors = (form.roots @ points.shocks.transpose(1, 0, 2)).transpose(1, 0, 2)
+        if form.student is not None:
+            errors = errors * state.tables(points.extra, points.branch)[0]
+        modelled = (form.means.T[:, :, None] + errors).reshape(self.shocks, -1)
+        with np.errstate(over="ignore"):
+            return {
+                column: np.exp(values) if column.name in self.positive else values
+                for column, values in zip(self.drawn, modelled, strict=True)
+            }
 
     def _run(self, wanted: tuple[Expression, ...], state: DensityState, row_values: Floats, points: Points) -> Floats:
         node_map, shape = self.node_map, (len(row_values), points.branch.shape[1])
@@ -264,6 +304,14 @@ class DensityState(ABC):
     def next_memory(self) -> Floats | None:
         """What each row hands to the period after it."""
         return None
+
+    def memory_and_slopes(self) -> Floats | None:
+        """The memory followed by its derivatives in the parameters. Given these, a state's scores are complete."""
+        return self.memory
+
+    def next_memory_and_slopes(self) -> Floats | None:
+        """What each row hands to the period after it, followed by its derivatives in the parameters."""
+        return self.next_memory()
 
 
 class DirectState(DensityState):

@@ -66,14 +66,14 @@ class Recursion:
         self._latest_warm_up: WarmUp | None = None
 
     def filtered(self, scalars: Floats, cells: Floats, edges: Indices, given: Floats | None) -> Floats:
-        """The padded cells with the memories and their slopes below them. Given memories have no slopes."""
+        """The padded cells with the memories and their slopes below them. Given memories may lack their slopes."""
         if not self.memories:
             return cells
         work, rows = empty_padded(len(self._inputs), edges[-1]), len(cells)
         work[:rows], work[rows:, edges[-1] :] = cells, 1.0
         if given is not None:
             work[rows:] = 0.0
-            work[rows : rows + len(self.memories)] = padded(given.T, edges[-1])
+            work[rows : rows + given.shape[1]] = padded(given.T, edges[-1])
             return work
         initial, persistence = self._openings(scalars)
         for program in self._drives:
@@ -101,6 +101,11 @@ class Recursion:
     @cached_property
     def scores(self) -> tuple[Node, ...]:
         return tuple(self._derivatives([(self.logpdf, 1.0)]))
+
+    @cached_property
+    def current(self) -> tuple[Node, ...]:
+        """The value of each memory, and then of each slope."""
+        return tuple(each.value for each in self._carried)
 
     @cached_property
     def following(self) -> tuple[Node, ...]:

@@ -222,8 +222,7 @@ class RegressionFamily(Family):
         return f"{errors} {kind} in {shown}{given}{'' if spec.constant else ', no constant'}{cap}"
 
     def outcomes(self, modelled: Sequence[Expression]) -> dict[Column, Expression]:
-        pairs = zip(self.drawn, modelled, strict=True)
-        return {column: Call("exp", (value,)) if column.name in self.positive else value for column, value in pairs}
+        return in_levels(self.drawn, self.positive, modelled)
 
     def _draw(self, names: Sequence[str]) -> None:
         self.drawn, self.shocks = tuple(Column(name, self._date) for name in names), len(names)
@@ -232,6 +231,14 @@ class RegressionFamily(Family):
 
     def _node_map(self) -> NodeMap:
         raise NotImplementedError
+
+
+def in_levels(
+    columns: Sequence[Column], positive: Sequence[str], modelled: Sequence[Expression]
+) -> dict[Column, Expression]:
+    """Each column as it is in the data, from its value as modelled, which is a log if its name is in `positive`."""
+    pairs = zip(columns, modelled, strict=True)
+    return {column: Call("exp", (value,)) if column.name in positive else value for column, value in pairs}
 
 
 def logarithm(sample: Sample, column: Column) -> Floats:

@@ -13,8 +13,8 @@ from tiltcore._errors import InputError
 from tiltcore._types import Bools, Floats, Indices
 from tiltcore.densities import hermite, starting
 from tiltcore.densities.blueprint import Blueprint, blueprint
-from tiltcore.densities.elliptical import ErrorTerms
-from tiltcore.densities.interface import DensityState, Family, NodeMap
+from tiltcore.densities.elliptical import ErrorTerms, lower_triangles
+from tiltcore.densities.interface import DensityState, Family, NodeMap, NormalForm
 from tiltcore.densities.regression import Autoregression, Regression, RegressionFamily
 from tiltcore.model import syntax
 from tiltcore.model.compiler import padded
@@ -41,6 +41,8 @@ class ScaledFamily(RegressionFamily):
     def __init__(self, spec: Autoregression, sample: Sample, date: int, drawn: Sequence[str]) -> None:
         self.spec, self.weighted = spec, bool(spec._shape.degree)
         super().__init__(spec, date, drawn)
+        self.elliptical = not self.weighted
+        self.memory_size = len(self.plan.recursion.memories)
         self.names, self.recursive = tuple(self.plan.names), bool(spec._shape.arch)
         self.description = self.describe(spec._title())
         regression = super().prepare(sample)
@@ -77,6 +79,10 @@ class ScaledFamily(RegressionFamily):
 
     def at(self, values: Floats, data: Series) -> ScaledState:
         return ScaledState(self, values, data)
+
+    def normal_form(self, state: ScaledState, row_values: Floats) -> NormalForm:
+        means, entries = np.hsplit(row_values, [self.shocks])
+        return NormalForm(means, lower_triangles(entries, self.shocks), self.student, state.df)
 
     def scalars(self, values: Floats) -> Floats:
         constant = self.student.constant(len(self.variables), values[-1]) if self.student else (0.0, 0.0)
@@ -119,7 +125,7 @@ class ScaledFamily(RegressionFamily):
 
 class ScaledState(DensityState):
     def __init__(self, family: ScaledFamily, values: Floats, data: Series) -> None:
-        self._family, self._data, self._plan, self._df = family, data, family.plan, float(values[-1])
+        self._family, self._data, self._plan, self.df = family, data, family.plan, float(values[-1])
         self._recursion, self._scalars = self._plan.recursion, family.scalars(values)
         self._work = self._recursion.filtered(self._scalars, data.cells, data.edges, data.memory)
         self.scalar_values = np.zeros(family.extra_shocks)
@@ -128,7 +134,7 @@ class ScaledState(DensityState):
         if family.capped and family.student:
             self._squares = self._evaluate((self._plan.squares,))[0]
             with np.errstate(all="ignore"):
-                self.logpdf += family.student.logpdf(self._squares, len(family.variables), self._df)
+                self.logpdf += family.student.logpdf(self._squares, len(family.variables), self.df)
 
     @cached_property
     def row_values(self) -> Floats:  # type: ignore[override]
@@ -143,8 +149,14 @@ class ScaledState(DensityState):
         count = len(self._recursion.memories)
         return self._evaluate(self._recursion.following[:count]).T if count else None
 
+    def memory_and_slopes(self) -> Floats | None:
+        return self._evaluate(self._recursion.current).T if self._recursion.memories else None
+
+    def next_memory_and_slopes(self) -> Floats | None:
+        return self._evaluate(self._recursion.following).T if self._recursion.memories else None
+
     def tables(self, extra: Floats, branch: Indices) -> Sequence[Floats]:
-        return self._family.student.scales(extra[0], self._df) if self._family.student else ()
+        return self._family.student.scales(extra[0], self.df) if self._family.student else ()
 
     def scores(self, input_slopes: Floats | None, by_row: bool) -> Floats:
         scores, count = self._own_scores, len(self._row_nodes)
@@ -159,9 +171,9 @@ class ScaledState(DensityState):
         student, count = self._family.student, len(self._family.variables)
         if not self._family.capped or not student:
             return self._scores
-        pull = -student.precision(self._squares, count, self._df)[None] / 2
+        pull = -student.precision(self._squares, count, self.df)[None] / 2
         scores = self._scores + self._pull_back((self._plan.squares,), pull)
-        scores[-1] += student.df_score(self._squares, count, self._df)
+        scores[-1] += student.df_score(self._squares, count, self.df)
         return scores
 
     @property

@@ -11,12 +11,21 @@ import numpy as np
 from tiltcore._types import Floats, Indices
 from tiltcore.densities.blueprint import blueprint
 from tiltcore.densities.elliptical import Errors, ErrorTerms, inverse_triangle
-from tiltcore.densities.interface import ClosedForm, DensityState, NodeMap
-from tiltcore.densities.regression import Autoregression, ErrorKind, Names, Regression, RegressionFamily, row_products
+from tiltcore.densities.interface import ClosedForm, DensityState, NodeMap, NormalForm
+from tiltcore.densities.regression import (
+    Autoregression,
+    ErrorKind,
+    Names,
+    Regression,
+    RegressionFamily,
+    in_levels,
+    row_products,
+)
 from tiltcore.densities.student import DF_BOUNDS, DF_NAME, DF_START
 from tiltcore.model import syntax
 from tiltcore.model.paths import Paths
 from tiltcore.model.sample import Sample
+from tiltcore.model.syntax import Column
 from tiltcore.numerics.rank import triangular_factor
 
 _MAX_COMPILED = 500
@@ -66,6 +75,8 @@ class VAR(Autoregression):
 class VARFamily(RegressionFamily):
     """After the coefficients come the lower triangle of the covariance, and any degrees of freedom."""
 
+    elliptical = True
+
     def __init__(self, spec: Autoregression, date: int, drawn: Sequence[str]) -> None:
         super().__init__(spec, date, drawn)
         self.names = (*self.coefficient_names, *self.pair_names("cov", True), *[DF_NAME] * bool(self.student))
@@ -107,17 +118,26 @@ class VARFamily(RegressionFamily):
         information[split:, split:] = len(z) * pairs * np.outer(halves, halves)
         return ClosedForm(np.hstack([row_products(errors, (z @ inverse.T) @ inverse), spread]), information)
 
+    def normal_form(self, state: VARState, row_values: Floats) -> NormalForm:
+        return NormalForm(row_values, state.errors.root[None], self.student, state.errors.df)
+
     def _node_map(self) -> NodeMap:
-        terms, means = ErrorTerms(self.shocks, bool(self.student)), syntax.inputs("mean", self.shocks)
-        return NodeMap(
-            self.outcomes(list(map(syntax.add, means, terms.errors))),
-            terms.shocks,
-            (*terms.pulls, *terms.scores),
-            row_inputs=means,
-            scalar_inputs=terms.inputs,
-            scalar_constants=terms.constants,
-            tables=terms.tables,
-        )
+        return normal_node_map(self.drawn, self.positive, bool(self.student))
+
+
+def normal_node_map(drawn: Sequence[Column], positive: Sequence[str], student: bool) -> NodeMap:
+    """The drawn columns, or their logs, as a mean that varies by row plus errors with a constant covariance."""
+    terms = ErrorTerms(len(drawn), student)
+    means = syntax.inputs("mean", len(drawn))
+    return NodeMap(
+        in_levels(drawn, positive, list(map(syntax.add, means, terms.errors))),
+        terms.shocks,
+        (*terms.pulls, *terms.scores),
+        row_inputs=means,
+        scalar_inputs=terms.inputs,
+        scalar_constants=terms.constants,
+        tables=terms.tables,
+    )
 
 
 class VARState(DensityState):

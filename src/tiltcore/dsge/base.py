@@ -11,8 +11,8 @@ import numpy as np
 
 from tiltcore._errors import InputError
 from tiltcore._types import Bools, Floats, Indices
-from tiltcore.densities.elliptical import ErrorTerms
-from tiltcore.densities.interface import Density, DensityState, Family, NodeMap
+from tiltcore.densities.elliptical import ErrorTerms, lower_triangles
+from tiltcore.densities.interface import Density, DensityState, Family, NodeMap, NormalForm
 from tiltcore.dsge.filtering import Filtered
 from tiltcore.dsge.statespace import StateSpace
 from tiltcore.model import syntax
@@ -48,6 +48,7 @@ class SolvedFamily(Family):
     """It has no parameters of its own. The row values are the means of the drawn observables, and their root."""
 
     description, names, recursive = "a solved DSGE model", (), True
+    elliptical = True
 
     def __init__(self, space: StateSpace, date: int, drawn: Sequence[str]) -> None:
         self.space, self._date = space, date
@@ -80,6 +81,10 @@ class SolvedFamily(Family):
 
     def at(self, values: Floats, data: Rows) -> SolvedState:
         return SolvedState(self, data)
+
+    def normal_form(self, state: SolvedState, row_values: Floats) -> NormalForm:
+        means, entries = np.hsplit(row_values, [self.shocks])
+        return NormalForm(means, lower_triangles(entries, self.shocks))
 
     def positive_row_values(self) -> Bools:
         a, b = np.tril_indices(self.shocks)

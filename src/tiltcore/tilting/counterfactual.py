@@ -88,6 +88,8 @@ def _settle(
 def _inheriting(model: Model, estimated: Law) -> Model:
     """The model with the estimates in place of its start values, and any parameters that the base needs."""
     other, wanted = copy.copy(model), {*model.params, *estimated.problem.base.shared} - set(model.fixed)
+    if model.given is None:
+        other._given = estimated.problem.model.given
     estimates = zip(estimated.problem.parameters.names, estimated.values.tolist(), strict=True)
     other._values = {**model.params, **{name: value for name, value in estimates if name in wanted}}
     return other

@@ -89,7 +89,7 @@ def tilt(
         names = check.quoted(problem.parameters.free_names[k] for k in problem.free_shared[:, 0])
         raise InputError(f'The base shares {names} with the model, so it cannot be fitted first. Use method="joint".')
     problem.require_order()
-    long_run = LongRun.bind(cov, frame, problem.sample, center=True)
+    long_run = LongRun.bind(cov, frame, problem.sample, center=True, overlap=problem.overlap)
     _require_enough_rows(problem, joint, long_run)
     evaluator = Evaluator(problem, problem.conditions.rule(integration), threads, read_interpolation(interpolation))
     return Estimator(joint, penalty, automatic=integration is None).fit(evaluator, long_run, problem.parameters.start)
@@ -196,7 +196,11 @@ def _statement(problem: ConditionalProblem) -> list[tuple[str, str]]:
         "Shared with the base": check.listing(base.shared, 12),
         "Taken as known": check.listing(problem.conditions.given, 12),
     }
-    lines += [("Base", base.family.description), *((label, text) for label, text in optional.items() if text)]
+    lines += [
+        ("Information", problem.information()),
+        ("Base", base.family.description),
+        *((label, text) for label, text in optional.items() if text),
+    ]
     return lines + problem.sample.describe()
 
 

@@ -47,7 +47,9 @@ class Law:
         return self.problem.conditions.inputs(self.base.state, self.problem.sample)
 
     def drawing(self, names: Sequence[str]) -> Law:
-        problem = self.problem.drawing(names)
+        problem = self.problem.drawing(
+            [c for name in names for c in self.problem.base.family.variables if c.name == name]
+        )
         return self if problem is self.problem else replace(self, problem=problem)
 
     def untilted(self) -> Law:

@@ -47,7 +47,7 @@ class Simulation:
         self._projector = projector
         self.steps = check.whole_number("steps", steps, 1, 10**6)
         self.variables = [column.name for column in problem.base.family.variables]
-        self._wide = problem.drawing(self.variables).conditions
+        self._wide = problem.drawing(problem.base.family.variables).conditions
         self.origin = len(sample) - 1 if start is None else sample.locate(start)
         self.index = future_labels(sample.index, self.origin, self.steps)
         self._offsets = {column: column.shift - problem.date for column in sample.columns}

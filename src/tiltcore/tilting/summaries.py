@@ -9,7 +9,7 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import InfeasibleError, InputError
 from tiltcore._types import Floats, Indices
-from tiltcore.conditional.conditions import require_known
+from tiltcore.conditional.dating import require_known
 from tiltcore.model.syntax import COMPARISONS, Call, Column
 from tiltcore.numerics.integration import IntegrationRule, Sobol
 from tiltcore.tilting.law import Law, Statistic
@@ -35,7 +35,7 @@ class RowSummary:
         )
         for column in quantity.columns:
             problem.frame.series(column.name)
-        require_known(quantity.columns, problem.density, problem.date)
+        require_known(quantity.columns, problem.density, problem.dates)
         drawn = [column.name for column in quantity.columns if column in variables]
         if not drawn and (early := [c for c in quantity.columns if Column(c.name, problem.date) in variables]):
             raise InputError(f"{early[0]} is already known. The base draws {Column(early[0].name, problem.date)}.")

@@ -1,0 +1,168 @@
+"""A block of a Gaussian VAR, which is itself normal.
+
+Stack the block's variables in y, and its errors in e. The VAR says y = k + B y + e, where k holds the terms that are
+known before the block and B the coefficients on lags inside it. With M = (I - B)^-1, the block has mean M k and
+covariance M (I ⊗ Σ) M'.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from tiltcore._types import Floats
+from tiltcore.conditional.blocks import BlockFamily, redated
+from tiltcore.densities.elliptical import cholesky_slopes, inverse_triangle
+from tiltcore.densities.interface import DensityState, Family, NodeMap, NormalForm, Points
+from tiltcore.densities.regression import Regression, row_products
+from tiltcore.densities.var import VARFamily, VARState, normal_node_map
+from tiltcore.model import syntax
+from tiltcore.model.sample import Sample
+from tiltcore.model.syntax import Column
+
+
+def is_linear_and_normal(family: VARFamily) -> bool:
+    """Whether the VAR is Gaussian, and its `exog` does not depend on its own variables."""
+    if family.student is not None:
+        return False
+    exogenous = syntax.columns_in(family.spec._exogenous(0).values())
+    return not any(column.name in family.spec.variables for column in exogenous)
+
+
+class VARBlockFamily(BlockFamily):
+    """As for a VAR, the row inputs are the means of the drawn columns, and the scalar ones their Cholesky factor."""
+
+    one_step: VARFamily
+    elliptical = True
+
+    def __init__(self, one_step: VARFamily, periods: int, drawn: Sequence[Column]) -> None:
+        super().__init__(one_step, periods)
+        self._draw(drawn)
+
+    def drawing_columns(self, columns: Sequence[Column]) -> Family:
+        other = copy.copy(self)
+        vars(other).pop("node_map", None)
+        other._draw(list(dict.fromkeys([*self.drawn, *columns])))
+        return other
+
+    def prepare(self, sample: Sample, memory: Floats | None = None) -> list[Regression]:
+        return [self.one_step.prepare(redated(sample, step)) for step in range(self.periods)]
+
+    def at(self, values: Floats, data: list[Regression]) -> VARBlockState | None:
+        try:
+            return VARBlockState(self, values, data)
+        except np.linalg.LinAlgError:
+            return None
+
+    def normal_form(self, state: VARBlockState, row_values: Floats) -> NormalForm:
+        return NormalForm(row_values, state.root[None])
+
+    def draw(
+        self, state: VARBlockState, row_values: Floats, points: Points
+    ) -> tuple[dict[Column, Floats], Floats | None]:
+        return self._draw_elliptical(state, row_values, points), None
+
+    @cached_property
+    def node_map(self) -> NodeMap:  # type: ignore[override]
+        return normal_node_map(self.drawn, self.positive, student=False)
+
+    def _draw(self, columns: Sequence[Column]) -> None:
+        self.drawn = tuple(columns)
+        self.shocks = len(columns)
+        self.positions = [self.variables.index(column) for column in columns]
+
+
+class VARBlockState(DensityState):
+    def __init__(self, family: VARBlockFamily, values: Floats, data: list[Regression]) -> None:
+        self._family = family
+        self._steps = [VARState(family.one_step, values, regression) for regression in data]
+        self.logpdf = np.sum([step.logpdf for step in self._steps], axis=0)
+
+        self._width = len(family.one_step.variables)
+        coefficients = values[: len(family.one_step.coefficient_names)].reshape(self._width, -1)
+        self._regressors, means = self._forecasts(coefficients, data)
+        self.row_values = np.ascontiguousarray(means[:, family.positions])
+
+        self._responses = self._moving_average(coefficients)
+        error_covariance = np.kron(np.eye(family.periods), self._steps[0].errors.cov)
+        self._covariance = self._responses @ error_covariance @ self._responses.T
+        drawn = np.ix_(family.positions, family.positions)
+        self.root: Floats = np.asarray(np.linalg.cholesky(self._covariance[drawn]), dtype=float)
+        lower = np.tril_indices(family.shocks)
+        self.scalar_values = np.concatenate([self.root[lower], inverse_triangle(self.root)[lower]])
+
+    def scores(self, input_slopes: Floats | None, by_row: bool) -> Floats:
+        scores: Floats = np.sum([step.scores(None, by_row) for step in self._steps], axis=0)
+        if input_slopes is None:
+            return scores
+        of_means, of_root = np.hsplit(input_slopes, [self._family.shocks])
+        # A change in one date's equation reaches the later means through M.
+        of_equations = of_means @ self._responses[self._family.positions]
+        coefficients = slice(len(self._family.one_step.coefficient_names))
+        for step, regressors in enumerate(self._regressors):
+            slopes = of_equations[:, self._date(step)]
+            if by_row:
+                scores[:, coefficients] += row_products(slopes, regressors)
+            else:
+                scores[coefficients] += (slopes.T @ regressors).ravel()
+        if not by_row:
+            of_root = of_root.sum(axis=0)
+        return scores + of_root @ self._root_jacobian
+
+    def _date(self, step: int) -> slice:
+        """Where one date's variables stand in the block."""
+        return slice(step * self._width, (step + 1) * self._width)
+
+    def _lag(self, lag: int) -> slice:
+        """Where one lag's variables stand among the regressors."""
+        first = self._family.one_step.spec.constant + (lag - 1) * self._width
+        return slice(first, first + self._width)
+
+    def _lags_inside(self, step: int) -> range:
+        """The lags of that date which fall inside the block."""
+        return range(1, min(step, self._family.one_step.spec.lags) + 1)
+
+    def _forecasts(self, coefficients: Floats, data: list[Regression]) -> tuple[list[Floats], Floats]:
+        """Each date's regressors with forecasts in place of lags inside the block, and the block's mean."""
+        regressors = []
+        means: list[Floats] = []
+        for step, regression in enumerate(data):
+            expected = regression.z.copy()
+            for lag in self._lags_inside(step):
+                expected[:, self._lag(lag)] = means[step - lag]
+            regressors.append(expected)
+            means.append(expected @ coefficients.T)
+        return regressors, np.hstack(means)
+
+    def _moving_average(self, coefficients: Floats) -> Floats:
+        """M, the response of each variable in the block to each error in it."""
+        responses = np.eye(len(self._family.variables))
+        for step in range(self._family.periods):
+            for lag in self._lags_inside(step):
+                responses[self._date(step)] += coefficients[:, self._lag(lag)] @ responses[self._date(step - lag)]
+        return responses
+
+    @cached_property
+    def _root_jacobian(self) -> Floats:
+        """The derivative of the lower triangle of `root` in the parameters, (entries, parameters)."""
+        size = self._family.shocks
+        responses = self._responses[self._family.positions]
+        covariances = self._covariance[:, self._family.positions]
+        # Each change in the covariance is one of these halves plus its transpose.
+        of_coefficients = np.zeros((self._width, self._regressors[0].shape[1], size, size))
+        of_errors = np.zeros((self._width, self._width, size, size))
+        for step in range(self._family.periods):
+            response = responses[:, self._date(step)]
+            of_errors += np.einsum("ia,jb->abij", response, response)
+            for lag in self._lags_inside(step):
+                of_coefficients[:, self._lag(lag)] += np.einsum(
+                    "ia,bj->abij", response, covariances[self._date(step - lag)]
+                )
+        first, second = np.tril_indices(self._width)
+        shares = np.where(first == second, 0.5, 1.0)[:, None, None]
+        halves = np.concatenate([of_coefficients.reshape(-1, size, size), shares * of_errors[first, second]])
+        inverse_root = inverse_triangle(self.root)
+        return cholesky_slopes(self.root, inverse_root @ halves @ inverse_root.T)
