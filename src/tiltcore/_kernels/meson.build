@@ -33,7 +33,7 @@ cython_args = [
 
 foreach name : [
   'arena', 'dense', 'expectations', 'kalman', 'lapack', 'long_run', 'max_statistic', 'moment_grid', 'newton', 'program',
-  'projection', 'recursion', 'resample', 'simd', 'tilted_rows',
+  'projection', 'recursion', 'resample', 'simd', 'stacks', 'tilted_rows',
 ]
   py.extension_module(
     name,

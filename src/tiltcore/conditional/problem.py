@@ -19,6 +19,7 @@ from tiltcore.conditional.var_blocks import VARBlockFamily, is_linear_and_normal
 from tiltcore.densities.fitting import FittedDensity, Member
 from tiltcore.densities.interface import Density, Family
 from tiltcore.densities.var import VARFamily
+from tiltcore.model import syntax
 from tiltcore.model.frame import Frame
 from tiltcore.model.model import Model, named_values
 from tiltcore.model.residuals import residuals_of
@@ -81,6 +82,19 @@ class ConditionalProblem:
         if self.overlap:
             drawn = f"periods {_signed(self.date)} to {_signed(self.last)} together"
         return f"period {_signed(self.date - 1)} and earlier; the base draws {drawn}"
+
+    def base_regressors(self) -> list[Floats]:
+        """What the base conditions on at its first date, as it enters: lags in logs or levels, and `exog`."""
+        density = self.density
+        exogenous = density._exogenous(self.date)
+        inside_exog = syntax.columns_in(exogenous.values())
+        regressors = list(self.sample.evaluate(list(exogenous.values())))
+        for column in density._columns(self.date):
+            if column in self.base.family.variables or column in inside_exog:
+                continue
+            values = self.sample.columns[column]
+            regressors.append(np.log(values) if column.name in self.base.family.positive else values)
+        return regressors
 
     def doubts(self) -> list[TiltcoreWarning]:
         """Warnings about how the columns are dated."""

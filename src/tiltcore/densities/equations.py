@@ -141,27 +141,12 @@ def _read_rules(equations: Sequence[Equation], shocks: tuple[str, ...]) -> list[
                 f"{text!r} must bring in exactly one new shock, and has {len(new)}. The shocks are those named in "
                 f"shocks=: {check.quoted(shocks) or 'none so far'}."
             )
-        if (loading := _loading(right, new[0])) is None:
+        if (loading := syntax.linear_coefficient(right, new[0])) is None:
             raise InputError(f"{text!r} must be linear in {new[0].name!r}. For more, subclass CustomDensity.")
         rules.append(_Rule(Column(variable.name), logged, right, new[0], loading))
     if idle := [name for name in shocks if Column(name) not in [rule.shock for rule in rules]]:
         raise InputError(f"No equation uses the shock {check.quoted(idle)}.")
     return rules
-
-
-def _loading(expression: Expression, shock: Column) -> Expression | None:
-    """The coefficient of a shock that the expression holds, or None if it is not linear in it."""
-    if not isinstance(expression, Call):
-        return Number(1.0)
-    holding = [arg for arg in expression.args if shock in syntax.columns_in([arg])]
-    loadings = [loading for arg in holding if (loading := _loading(arg, shock)) is not None]
-    if len(loadings) < len(holding):
-        return None
-    if expression.operation == "add":
-        return add(*loadings)
-    if expression.operation == "multiply" and len(holding) == 1:
-        return multiply(*loadings, *(arg for arg in expression.args if arg is not holding[0]))
-    return None
 
 
 def _log_probability(spec: EquationDensity) -> Expression:

@@ -163,6 +163,7 @@ class Family(ABC):
     node_map: NodeMap | None  # without one, `draw` and `node_scores` are overridden
     shocks: int  # these follow the tilt
     extra_shocks = 0  # these stay in place, and reach the outcomes through tables
+    student: Student | None = None  # the distribution of the errors, if it is not normal
     random_scale = False  # whether the last extra shock scales the others
     branches = 1
     weighted = False  # whether the shocks have a weight beside their normal density

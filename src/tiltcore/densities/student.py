@@ -10,6 +10,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,20 @@ DF_NAME, DF_START, DF_BOUNDS = "errors:df", 8.0, (2.05, 200.0)
 DEFAULT_MAX_SCALE = 5.0
 # The inverse gamma function is slow, so many scales are read from a spline through these shocks.
 _KNOTS = np.linspace(-9, 9, 601)
+
+
+class ScaleNodes(NamedTuple):
+    """A rule for the random scale, with the derivatives of its nodes and log weights in the degrees of freedom."""
+
+    scales: Floats
+    log_weights: Floats
+    scale_slopes: Floats
+    log_weight_slopes: Floats
+
+    @classmethod
+    def constant(cls) -> ScaleNodes:
+        """The rule for normal errors, whose scale is always one."""
+        return cls(np.ones(1), np.zeros(1), np.zeros(1), np.zeros(1))
 
 
 @dataclass(frozen=True)
@@ -63,6 +78,33 @@ class Student:
         here, above, below = (self._scale(distinct, df + change) for change in (0, step, -step))
         return here[positions], ((above - below) / (2 * step))[positions]
 
+    def scale_nodes(self, df: float, order: int) -> ScaleNodes:
+        """The Gauss rule of that order for the squared scale, which must be capped."""
+        return _scale_nodes(self, df, order)
+
+    def _gauss_rule(self, df: float, order: int) -> tuple[Floats, Floats]:
+        """The scales and their log weights, from the Jacobi matrix of the distribution (Golub and Welsch 1969)."""
+        shape = df / 2
+        rate = (df - 2) / 2
+        # A fine Gauss-Legendre rule in the log precision stands in for the gamma distribution.
+        lowest = math.log(self.max_scale**-2.0)
+        highest = math.log((shape + 12 * math.sqrt(shape) + 40) / rate)
+        points, weights = _legendre()
+        log_precisions = lowest + (highest - lowest) * (points + 1) / 2
+        log_density = shape * log_precisions - rate * np.exp(log_precisions)
+        weights = weights * np.exp(log_density - log_density.max())
+        variances = np.exp(-log_precisions)
+
+        polynomials = np.zeros((order, len(points)))
+        polynomials[0] = np.sqrt(weights / weights.sum())
+        for degree in range(1, order):
+            following = variances * polynomials[degree - 1]
+            for _ in range(2):  # once leaves too much rounding error
+                following -= (polynomials @ following) @ polynomials
+            polynomials[degree] = following / np.linalg.norm(following)
+        nodes, vectors = np.linalg.eigh((polynomials * variances) @ polynomials.T)
+        return np.sqrt(nodes), 2 * np.log(np.abs(vectors[0]) + 1e-150)
+
     def _scale(self, shocks: Floats, df: float) -> Floats:
         from scipy import special
 
@@ -73,6 +115,22 @@ class Student:
         gamma[wide] = special.gammaincinv(shape, cut + (1 - cut) * tail[wide])
         gamma[~wide] = special.gammainccinv(shape, (1 - cut) * tail[~wide])
         return np.sqrt(rate / gamma)
+
+
+@functools.cache
+def _legendre() -> tuple[Floats, Floats]:
+    from scipy.special import roots_legendre
+
+    points, weights = roots_legendre(400)
+    return points, weights
+
+
+@functools.lru_cache(maxsize=16)
+def _scale_nodes(student: Student, df: float, order: int) -> ScaleNodes:
+    step = 1e-4 * (df - 2)
+    above = np.array(student._gauss_rule(df + step, order))
+    below = np.array(student._gauss_rule(df - step, order))
+    return ScaleNodes(*student._gauss_rule(df, order), *((above - below) / (2 * step)))
 
 
 @functools.lru_cache(maxsize=8)

@@ -101,6 +101,21 @@ def comparisons_in(expressions: Iterable[Expression]) -> list[Expression]:
     return [node for node in walk(expressions) if isinstance(node, Call) and node.operation in COMPARISONS]
 
 
+def linear_coefficient(expression: Expression, leaf: Leaf) -> Expression | None:
+    """The coefficient of a leaf that the expression holds, or None if the expression is not linear in it."""
+    if not isinstance(expression, Call):
+        return Number(1.0)
+    holding = [arg for arg in expression.args if leaf in walk([arg])]
+    coefficients = [found for arg in holding if (found := linear_coefficient(arg, leaf)) is not None]
+    if len(coefficients) < len(holding):
+        return None
+    if expression.operation == "add":
+        return add(*coefficients)
+    if expression.operation == "multiply" and len(holding) == 1:
+        return multiply(*coefficients, *(arg for arg in expression.args if arg is not holding[0]))
+    return None
+
+
 def substitute(expression: Expression, replacements: Mapping[Leaf, Expression]) -> Expression:
     if isinstance(expression, Call):
         return Call(expression.operation, tuple(substitute(arg, replacements) for arg in expression.args))

@@ -1,0 +1,171 @@
+"""The mean, the variance and the expected Jacobian of a model's residuals under the untilted base."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tiltcore._types import Floats
+from tiltcore.conditional.conditions import Conditions
+from tiltcore.conditional.grid import Grid
+from tiltcore.conditional.index_model import IndexModel, Loadings
+from tiltcore.densities.interface import IMPOSSIBLE, DensityState
+from tiltcore.numerics.cubature import Cubature
+from tiltcore.numerics.integration import IntegrationRule, Quadrature, Sobol
+from tiltcore.numerics.stacks import transposed
+
+_VALUES_AT_ONCE = 1 << 18
+# The nodes do not depend on the structural parameters, so this many of their values are kept between calls.
+_MAX_KEPT_VALUES = 1 << 23
+# An error in an instrument costs a little efficiency and no consistency, so these rules are coarser than a tilt's.
+_SOBOL_POINTS = 512
+_LEAST_ORDER = 4
+
+
+class ResidualMoments(NamedTuple):
+    mean: Floats  # (rows, equations)
+    variance: Floats  # (rows, equations, equations)
+    jacobian: Floats  # the mean derivative in each free parameter, (rows, free, equations)
+
+
+class BaseMoments:
+    """Those moments in the rows with the given inputs, as a function of the values of the model's parameters."""
+
+    def __init__(self, conditions: Conditions, state: DensityState, inputs: Floats) -> None:
+        self._conditions = conditions
+        self._state = state
+        self._inputs = inputs
+        self._model = IndexModel.of(conditions)
+        self._kept_nodes: list[tuple[Any, Floats]] | None = None
+        if self._model is None:
+            self._inputs, self._state_of_row = np.unique(inputs, axis=0, return_inverse=True)
+
+    def __call__(self, values: Floats) -> ResidualMoments:
+        with np.errstate(all="ignore"):
+            if self._model is None:
+                distinct = _joined([self._on_nodes(values, *chunk) for chunk in self._nodes()])
+                return ResidualMoments(*(part[self._state_of_row.ravel()] for part in distinct))
+            return self._by_indices(self._model, values)
+
+    def _by_indices(self, model: IndexModel, values: Floats) -> ResidualMoments:
+        if model.structure.lognormal_scales and not self._conditions.family.random_scale:
+            return _lognormal_moments(model.at(values, self._state, self._inputs))
+        nodes = len(Cubature().nodes(model.structure.directions).weights)
+        rows = 1 + _VALUES_AT_ONCE // (nodes * model.n_equations * (1 + 4 * self._conditions.family.random_scale))
+        chunks = (self._inputs[first : first + rows] for first in range(0, len(self._inputs), rows))
+        return _joined([_cubature_moments(model.at(values, self._state, chunk)) for chunk in chunks])
+
+    def _on_nodes(self, values: Floats, data: Any, weights: Floats) -> ResidualMoments:
+        residuals = self._conditions.residuals
+        at_nodes = residuals.differentiate(values, data).reshape(-1, residuals.count, *weights.shape)
+        if not weights.all():
+            at_nodes = np.where(weights > 0, at_nodes, 0.0)
+        means = np.einsum("kqrj,rj->rkq", at_nodes, weights)
+        deviations = at_nodes[0].transpose(1, 0, 2) - means[:, 0, :, None]
+        return ResidualMoments(means[:, 0], (deviations * weights[:, None]) @ transposed(deviations), means[:, 1:])
+
+    def _nodes(self) -> Iterator[tuple[Any, Floats]]:
+        """For some rows at a time: the model's data at their nodes, and the weights, (rows, nodes)."""
+        if self._kept_nodes is not None:
+            yield from self._kept_nodes
+            return
+        conditions = self._conditions
+        grid = Grid(_coarse_rule(conditions), conditions.family)
+        keep = len(self._inputs) * grid.count * len(conditions.residuals.columns) <= _MAX_KEPT_VALUES
+        rows = 1 + _VALUES_AT_ONCE // (8 * grid.count)
+        kept = []
+        for first in range(0, len(self._inputs), rows):
+            inputs = self._inputs[first : first + rows]
+            points = grid.points(np.zeros((len(inputs), grid.width)))
+            columns, log_branch = conditions.at_points(self._state, inputs, points)
+            weights = np.tile(np.exp(grid.log_weights), (len(inputs), 1))
+            if log_branch is not None:
+                weights *= np.where(log_branch > IMPOSSIBLE, np.exp(log_branch), 0.0).reshape(weights.shape)
+            chunk = conditions.residuals.prepare(columns), weights / weights.sum(axis=1, keepdims=True)
+            if keep:
+                kept.append(chunk)
+            yield chunk
+        if keep:
+            self._kept_nodes = kept
+
+
+def _coarse_rule(conditions: Conditions) -> IntegrationRule:
+    rule = conditions.rule()
+    if isinstance(rule, Quadrature):
+        return Quadrature(max(_LEAST_ORDER, 2 * rule.order // 3))
+    if isinstance(rule, Sobol):
+        return Sobol(min(rule.draws, _SOBOL_POINTS), rng=0)
+    return rule
+
+
+def _joined(chunks: list[ResidualMoments]) -> ResidualMoments:
+    return ResidualMoments(*(np.concatenate(parts) for parts in zip(*chunks, strict=True)))
+
+
+def _lognormal_moments(loadings: Loadings) -> ResidualMoments:
+    """The closed form for m = scale (exp(v) - 1) with v normal: E exp(v) = exp(E v + Var(v) / 2)."""
+    functions = loadings.model.lognormal_scales
+    scales = functions.evaluate(loadings.values, loadings.known)[:, :, 0]
+    covariance = loadings.on_shocks @ transposed(loadings.on_shocks)
+    excess = np.expm1(loadings.means + covariance.diagonal(axis1=1, axis2=2) / 2)
+    levels = scales * (1 + excess)
+    variance = levels[:, :, None] * levels[:, None, :] * np.expm1(covariance)
+
+    of_means, of_loadings = loadings.forward()
+    jacobian = levels[:, None] * (of_means + (of_loadings * loadings.on_shocks[:, None]).sum(axis=3))
+    for equation, parameter, values in functions.differentiate(loadings.values, loadings.known):
+        jacobian[:, parameter, equation] += values[:, 0] * excess[:, equation]
+    return ResidualMoments(scales * excess, variance, jacobian)
+
+
+def _cubature_moments(loadings: Loadings) -> ResidualMoments:
+    """By nodes along the indices, and in closed form along the linear terms."""
+    model = loadings.model
+    directions = model.structure.directions
+    nodes = Cubature().nodes(directions)
+    mixing = loadings.scale_nodes(order=5)
+    scales = mixing.scales.repeat(len(nodes.weights))
+    weights = np.outer(np.exp(mixing.log_weights), nodes.weights).ravel()
+    shocks = scales * np.tile(nodes.shocks, len(mixing.scales))
+    at_nodes = loadings.at_nodes(shocks[None])
+
+    mean = at_nodes.residuals @ weights
+    deviations = at_nodes.residuals - mean[:, :, None]
+    variance = (deviations * weights) @ transposed(deviations)
+    if at_nodes.slopes is not None:
+        slope_products = (at_nodes.slopes * (weights * scales**2)) @ transposed(at_nodes.slopes)
+        variance += slope_products * loadings.remaining_covariance
+
+    # A form's derivative is linear in the shocks, so its mean times any function needs these sums of that function.
+    powers = (weights * np.vstack([np.ones(len(weights)), shocks])).T
+    of_means, of_loadings = loadings.forward()
+    of_directions = of_loadings @ loadings.axes[:, None]
+
+    def through_form(form: int, factor: Floats) -> Floats:
+        sums = np.broadcast_to(factor, (len(factor), len(weights))) @ powers
+        result: Floats = of_means[:, :, form] * sums[:, :1] + (of_directions[:, :, form] * sums[:, None, 1:]).sum(
+            axis=2
+        )
+        return result
+
+    jacobian = np.zeros((len(mean), model.n_free, model.n_equations))
+    for part, variable, values in model.outer.differentiate(loadings.values, loadings.known, at_nodes.indices):
+        is_slope, equation = divmod(part, model.n_equations)
+        of_residual = values
+        if is_slope:
+            assert at_nodes.terms is not None
+            of_residual = values * at_nodes.terms[:, equation]
+        if variable >= model.n_indices:
+            jacobian[:, variable - model.n_indices, equation] += (of_residual * weights).sum(axis=1)
+            continue
+        jacobian[:, :, equation] += through_form(variable, of_residual)
+        if is_slope:
+            # An index's derivative also loads on the shocks that have no nodes, as the linear term does.
+            covariance = (of_loadings[:, :, variable] * loadings.remainder[:, None, equation]).sum(axis=2)
+            jacobian[:, :, equation] += covariance * (values @ (weights * scales**2))[:, None]
+    if at_nodes.slopes is not None:
+        for equation in range(model.n_equations):
+            jacobian[:, :, equation] += through_form(model.n_indices + equation, at_nodes.slopes[:, equation])
+    return ResidualMoments(mean, variance, jacobian)
