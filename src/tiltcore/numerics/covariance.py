@@ -6,6 +6,7 @@ in gaps, prewhitens and recolours, or adds up clusters; K weighs the lags.
 
 from __future__ import annotations
 
+import math
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal, TypeAlias
 
@@ -178,6 +179,15 @@ class LongRun:
     def truncated(self) -> bool:
         """Whether the overlapping lags have equal weights, under which a covariance need not be positive."""
         return bool(self.overlap) and self.lag_weights is not None and bool((self.lag_weights == 1).all())
+
+    def plain_kernel(self) -> LongRun:
+        """A tuned estimator without its filter or equal weights, which is positive semidefinite for any series."""
+        if not self.truncated:
+            return replace(self, filter=None)
+        assert self.hac is not None
+        bandwidth = float(self.hac.bandwidth)
+        weights = KERNELS[self.hac.kernel].weights(bandwidth, math.ceil(bandwidth) + 1)
+        return replace(self, bandwidth=bandwidth, lag_weights=weights)
 
     def _with_equal_weights(self, series: Floats) -> LongRun:
         """Hansen and Hodrick's estimator if it is safely positive definite for `series`, and otherwise this one."""

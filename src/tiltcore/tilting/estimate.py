@@ -25,6 +25,7 @@ from tiltcore.reporting.hausman import Influence
 from tiltcore.reporting.inference import Estimates
 from tiltcore.runtime.threads import serial_blas
 from tiltcore.tilting import audit
+from tiltcore.tilting.covariance import sandwich
 from tiltcore.tilting.evaluator import Evaluation, Evaluator
 from tiltcore.tilting.fit import TiltedFit
 from tiltcore.tilting.optimum import Optimum
@@ -120,7 +121,7 @@ class Estimator:
         result, missed = _without_interpolation(evaluator, result)
         assert result.tilts is not None
         assert result.by_row is not None
-        covariance, tuned = _sandwich(uncertainty.influence, k, long_run)
+        covariance, tuned = sandwich(uncertainty.influence, k, long_run)
         alone = problem.base.refitted(result.base.values) if len(problem.free_shared) else problem.base
         at_bound, (drift, drifter) = on_bound(found, problem.parameters), search.drift(found.x, alone)
         converged, tilts = found.converged and math.isfinite(error.size), result.tilts
@@ -254,31 +255,6 @@ def _maximize(search: Search, x: Floats, automatic: bool) -> tuple[Search, Minim
             break
         search = Search(evaluator, search.joint, search.penalty)
     return search, found, result, error
-
-
-def _sandwich(influence: Floats, k: int, long_run: LongRun) -> tuple[Floats, LongRun]:
-    """The covariance of all the estimates. The first k, if there are any, choose the bandwidth for all."""
-    covariance, sizes = np.full((len(influence),) * 2, np.nan), np.linalg.norm(influence, axis=1)
-    if not np.isfinite(sizes[:k]).all():
-        return covariance, LongRun()
-    known = np.isfinite(sizes)
-    covariance[np.ix_(known, known)] = 0.0
-    moving = known & (sizes > 0)
-    leading = moving & (np.arange(len(sizes)) < (k or len(sizes)))
-    if not leading.any():
-        return covariance, LongRun()
-    # In standard units, so that an automatic bandwidth does not depend on those of the parameters.
-    tuned = long_run.tuned(influence[leading], np.diag(1 / sizes[leading]))
-    rows, whole = influence.shape[1], tuned.matrix(influence[moving]) if tuned.filter is None else None
-    if whole is None:
-        # The prewhitening filter is of the leading rows alone, so the rest take only their correlations from it.
-        plain = replace(tuned, filter=None).matrix(influence[moving])
-        whole, count = plain.copy(), leading.sum()
-        own = tuned.matrix(influence[leading])
-        regression = np.linalg.solve(plain[:count, :count], plain[:count])
-        whole += regression.T @ (own - plain[:count, :count]) @ regression
-    covariance[np.ix_(moving, moving)] = rows * whole
-    return covariance, tuned
 
 
 def _drift_warning(drift: float, name: str, mean_kl: float, sharing: bool) -> DriftWarning:
