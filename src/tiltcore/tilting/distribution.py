@@ -15,6 +15,7 @@ from tiltcore._errors import InputError
 from tiltcore._types import Floats, Indices, Seed
 from tiltcore.model.frame import Frame
 from tiltcore.model.sample import Sample
+from tiltcore.model.syntax import Column
 from tiltcore.runtime.streams import fixed_seed, stream
 from tiltcore.runtime.threads import serial_blas
 from tiltcore.tilting import plots
@@ -71,6 +72,9 @@ class Distribution(RowTilts):
 
     Expressions are dated as in the model, and may use its parameters and definitions and any known column.
     A Python function, as `Model` takes, can stand for one. `row` is a label, and by default the last.
+
+    If the base draws several periods together, a row holds their joint distribution and has the label of the last.
+    Its variables then go by dated names, such as "pi(+2)".
     """
 
     _law: Law
@@ -129,7 +133,13 @@ class Distribution(RowTilts):
                 raise InputError("row applies only with values. Without them, every row's own outcome is used.")
             return self._by_row(self._result.by_row, "logpdf")
         frame, position, family = Frame(values), self._locate(row), self._law.problem.base.family
-        outcomes = {c: frame.column(str(c) if str(c) in frame.names else c.name) for c in family.variables}
+        names = {c: str(c) if str(c) in frame.names else label for c, label in self._law.labels.items()}
+        if self._law.problem.overlap and (absent := [name for name in names.values() if name not in frame.names]):
+            raise InputError(
+                f"The density is that of {self._law.problem.dates.periods} periods together, so values needs a "
+                f"column for each variable at each date. Add {check.quoted(absent)}."
+            )
+        outcomes = {column: frame.column(name) for column, name in names.items()}
         known, inside = ~np.isnan(list(outcomes.values())).any(axis=0), family.admits(outcomes)
         logpdf = np.where(known, -np.inf, np.nan)
         if (inside := inside & known).any():
@@ -149,11 +159,12 @@ class Distribution(RowTilts):
     def sample(self, size: int, *, row: Hashable | None = None, rng: Seed = None) -> pd.DataFrame:
         """Independent draws of the base's variables at one row."""
         size = check.whole_number("size", size, 1, MAX_SIMULATED_VALUES // len(self._names))
-        rows, wide = np.array([self._locate(row)]), self._law.drawing(self._names)
+        rows = np.array([self._locate(row)])
+        wide = self._law.drawing(self._law.problem.base.family.variables)
         tilts = self._evaluator.projector.project(_task(self._law, rows))
         sampler = Sampler(wide.problem.conditions, _task(wide, rows), tilts)
         columns = sampler.draw(np.zeros((1, size), dtype=np.intp), stream(fixed_seed(rng)))
-        return pd.DataFrame({column.name: columns[column][0] for column in wide.problem.base.family.variables})
+        return pd.DataFrame({label: columns[column][0] for column, label in wide.labels.items()})
 
     @serial_blas
     def plot(self, variables: str | Sequence[str] | None = None, *, row: Hashable | None = None) -> Figure:
@@ -161,25 +172,17 @@ class Distribution(RowTilts):
 
         By default the variables are the first two, beginning with those that the equations use.
         """
-        family, position = self._law.problem.base.family, self._locate(row)
-        names = check.names(
-            "variables",
-            list(dict.fromkeys([*(c.name for c in family.drawn), *self._names]))[:2]
-            if variables is None
-            else variables,
-        )
-        check.whole_number("The number of variables to plot", len(names), 1, 2)
-        dated = {str(column): column.name for column in family.variables}
-        names = tuple(dated.get(name, name) for name in names)
-        columns = [family.variables[self._names.index(check.one_of("variable", name, self._names))] for name in names]
+        family = self._law.problem.base.family
+        position = self._locate(row)
+        columns = self._plotted(variables)
         estimated, label = self._estimated, self._sample.index[position]
-        clouds = {"base": self._law.untilted().drawing(names).cloud(position)}
+        clouds = {"base": self._law.untilted().drawing(columns).cloud(position)}
         if estimated is not None and estimated.problem.sample.index.equals(self._sample.index):
-            clouds = {"estimated": estimated.drawing(names).cloud(position)}
+            clouds = {"estimated": estimated.drawing(columns).cloud(position)}
         elif estimated is not None and label in estimated.problem.sample.index:
-            clouds = {"estimated": estimated.drawing(names).cloud(estimated.problem.sample.locate(label))}
-        clouds["estimated" if estimated is None else "counterfactual"] = self._law.drawing(names).cloud(position)
-        return plots.plot_distributions(clouds, columns, family.discrete, self._sample.label(position))
+            clouds = {"estimated": estimated.drawing(columns).cloud(estimated.problem.sample.locate(label))}
+        clouds["estimated" if estimated is None else "counterfactual"] = self._law.drawing(columns).cloud(position)
+        return plots.plot_distributions(clouds, columns, family, self._sample.label(position))
 
     def __repr__(self) -> str:
         values = check.listing(f"{name} = {value:.6g}" for name, value in self.params.items())
@@ -192,7 +195,20 @@ class Distribution(RowTilts):
 
     @property
     def _names(self) -> list[str]:
-        return [column.name for column in self._law.problem.base.family.variables]
+        return list(self._law.labels.values())
+
+    def _plotted(self, variables: str | Sequence[str] | None) -> list[Column]:
+        """Return the dated variables that those names mean, or by default the first two."""
+        problem = self._law.problem
+        family = problem.base.family
+        if variables is None:
+            used = [column for column in family.drawn if column in problem.residuals.columns]
+            return list(dict.fromkeys([*used, *family.drawn, *family.variables]))[:2]
+        names = check.names("variables", variables)
+        check.whole_number("The number of variables to plot", len(names), 1, 2)
+        labels = {str(column): label for column, label in self._law.labels.items()}
+        chosen = [check.one_of("variable", labels.get(name, name), self._names) for name in names]
+        return [family.variables[self._names.index(name)] for name in chosen]
 
     def _evaluation(self) -> Evaluation:
         return self._result

@@ -163,6 +163,9 @@ class Forecasting:
     ) -> Forecast:
         """Simulate paths of every variable of the base, tilting it anew in each period of each.
 
+        If the base draws several periods together, the first steps come from that tilted block, and later ones from
+        further blocks, each tilted given the path so far.
+
         Parameters
         ----------
         steps, paths
@@ -249,6 +252,9 @@ class Forecasting:
         shock to variable j moves them by size * S[:, j] / sqrt(S[j, j]). A recursive shock moves them by `size`
         times column j of the Cholesky factor of S. Discrete variables do not move on impact.
 
+        If the base draws several periods together, a new block begins in the period after the shock, so that its
+        conditions hold given the shock.
+
         Parameters
         ----------
         variable
@@ -278,7 +284,8 @@ class Forecasting:
             The mean difference that the shock makes to each variable, by horizon.
         """
         law, projector = self._dynamics()
-        simulation = Simulation(law, projector, check.whole_number("steps", steps, 0) + 1, start, exog)
+        periods = check.whole_number("steps", steps, 0) + 1
+        simulation = Simulation(law, projector, periods, start, exog, shocked=True)
         shock = Shock(law.problem.base.family, simulation.variables, variable, size, recursive)
         paths = check.whole_number("paths", paths, 2)
         seed = fixed_seed(rng)

@@ -17,6 +17,7 @@ from tiltcore.densities.fitting import Member
 from tiltcore.model.syntax import Column
 from tiltcore.numerics.integration import MAX_NODES, ExactSum, IntegrationRule, Quadrature, Sobol
 from tiltcore.tilting.failures import row_failure
+from tiltcore.tilting.quantities import variable_labels
 from tiltcore.tilting.rows import CELLS_AT_ONCE, Projector, Task
 
 # From some rows, their flat columns and (rows, nodes) weights: results by row, and the scale of their errors.
@@ -46,10 +47,14 @@ class Law:
     def inputs(self) -> Floats:
         return self.problem.conditions.inputs(self.base.state, self.problem.sample)
 
-    def drawing(self, names: Sequence[str]) -> Law:
-        problem = self.problem.drawing(
-            [c for name in names for c in self.problem.base.family.variables if c.name == name]
-        )
+    @property
+    def labels(self) -> dict[Column, str]:
+        """The name of each variable of the base in results."""
+        return variable_labels(self.problem.base.family)
+
+    def drawing(self, columns: Sequence[Column]) -> Law:
+        """Return the same law, with nodes for those dated variables too."""
+        problem = self.problem.drawing(columns)
         return self if problem is self.problem else replace(self, problem=problem)
 
     def untilted(self) -> Law:

@@ -13,6 +13,7 @@ from tiltcore.densities.interface import Family
 from tiltcore.model.sample import Sample
 from tiltcore.model.syntax import Column
 from tiltcore.reporting.plots import new_figure, panels, plain, time_axis
+from tiltcore.tilting.quantities import variable_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +35,7 @@ def plot_tilt(clouds: Clouds, family: Family, sample: Sample, row: int, kl: Floa
     figure.suptitle(f"Conditional densities at {plain(sample.label(row))}")
     for k, column in enumerate(family.drawn):
         axes = figure.add_subplot(layout[k // across, k % across])
-        _marginals(axes, clouds, column, column.name in family.discrete)
+        _marginals(axes, clouds, column, family)
         axes.axvline(sample.columns[column][row], color="C3", linewidth=1, label="observed")
     _legend(figure, axes)
     axes, times = figure.add_subplot(layout[down, :]), time_axis(sample.index)
@@ -44,16 +45,17 @@ def plot_tilt(clouds: Clouds, family: Family, sample: Sample, row: int, kl: Floa
     return figure
 
 
-def plot_distributions(clouds: Clouds, columns: Sequence[Column], discrete: Sequence[str], label: str) -> Figure:
-    joint = len(columns) == 2 and not any(column.name in discrete for column in columns)
+def plot_distributions(clouds: Clouds, columns: Sequence[Column], family: Family, label: str) -> Figure:
+    joint = len(columns) == 2 and not any(column.name in family.discrete for column in columns)
     figure, axes = panels(len(columns) + joint, width=3.4 if len(columns) > 1 else 5.0, height=3.4)
     figure.suptitle(f"Conditional distribution at {plain(label)}")
     for panel, column in zip(axes[joint:], columns, strict=True):
-        _marginals(panel, clouds, column, column.name in discrete)
+        _marginals(panel, clouds, column, family)
     if joint:
         for (values, weights), style in zip(clouds.values(), _STYLES, strict=True):
             _contours(axes[0], [values[column] for column in columns], weights, style)
-        axes[0].set(xlabel=plain(columns[0].name), ylabel=plain(columns[1].name))
+        labels = variable_labels(family)
+        axes[0].set(xlabel=plain(labels[columns[0]]), ylabel=plain(labels[columns[1]]))
         axes[0].set_title("25, 50, 75 and 95% of the mass", fontsize="medium")
         axes[0].locator_params(nbins=5)
     _legend(figure, axes[-1])
@@ -121,7 +123,8 @@ def plot_scores(pit: pd.DataFrame, log_scores: pd.DataFrame) -> Figure:
     return figure
 
 
-def _marginals(axes: Axes, clouds: Clouds, column: Column, discrete: bool) -> None:
+def _marginals(axes: Axes, clouds: Clouds, column: Column, family: Family) -> None:
+    discrete = column.name in family.discrete
     for (name, (values, weights)), style in zip(clouds.items(), _STYLES, strict=True):
         x, limits = values[column], _limits(values[column], weights)
         if discrete:
@@ -131,7 +134,8 @@ def _marginals(axes: Axes, clouds: Clouds, column: Column, discrete: bool) -> No
         else:
             mass, edges = np.histogram(x, _BINS, limits, weights=weights)
             axes.plot((edges[1:] + edges[:-1]) / 2, mass / np.diff(edges), label=name, **style)
-    axes.set(xlabel=plain(column.name), ylabel="probability" if discrete else "density", ylim=(0, None))
+    label = variable_labels(family)[column]
+    axes.set(xlabel=plain(label), ylabel="probability" if discrete else "density", ylim=(0, None))
     axes.locator_params(axis="x", nbins=5)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats
+from tiltcore.densities.interface import Family
 from tiltcore.model import syntax
 from tiltcore.model.compiler import compile_program, padded, run_along
 from tiltcore.model.frame import Frame
@@ -56,6 +57,12 @@ class Quantity:
                 )
             result[undefined] = 0.0
         return result
+
+
+def variable_labels(family: Family) -> dict[Column, str]:
+    """Return a label for each variable: its plain name, or in a block of several periods its dated one."""
+    dated = len({column.shift for column in family.variables}) > 1
+    return {column: str(column) if dated else column.name for column in family.variables}
 
 
 def read_probabilities(q: object) -> Floats:

@@ -27,6 +27,8 @@ _REACH = 8.0
 _TOTAL_VARIATION = 1e-4
 _STEPS = np.array([4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024])
 _CELLS_AT_ONCE = 1 << 16
+# A long block has hundreds of shocks in each cell.
+_SHOCKS_AT_ONCE = 1 << 21
 
 
 class Proposal(NamedTuple):
@@ -64,7 +66,9 @@ class Sampler:
     def draw(self, rows: Indices, rng: np.random.Generator) -> dict[Column, Floats]:
         """A draw for each entry of `rows`, (copies, count). Copies use the same random numbers."""
         copies, count = rows.shape
-        most, parts = max(1, _CELLS_AT_ONCE // (copies * self._family.branches)), []
+        cells = min(_CELLS_AT_ONCE, _SHOCKS_AT_ONCE // max(1, len(self._scales)))
+        most = max(1, cells // (copies * self._family.branches))
+        parts = []
         for first in range(0, count, most):
             which = rows[:, first : first + most]
             shocks = self._chain(which, rng, max(1, most // which.shape[1]))

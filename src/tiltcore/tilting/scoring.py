@@ -1,17 +1,19 @@
-"""One-step density forecasts of the tilted model and of its base, on rows that neither was fitted to."""
+"""Density forecasts of the tilted model and of its base, on rows that neither was fitted to."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from tiltcore._errors import InputError
-from tiltcore._types import Floats, Indices
-from tiltcore.model.dates import dates_like
+from tiltcore._types import Bools, Floats, Indices
+from tiltcore.conditional.problem import ConditionalProblem
+from tiltcore.model.dates import dates_like, read_calendar
 from tiltcore.model.sample import Sample
+from tiltcore.model.syntax import Column
 from tiltcore.numerics.covariance import HAC, LongRun
 from tiltcore.reporting.hypotheses import ChiSquareTest
 from tiltcore.reporting.tables import Summary, Table, number
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
 
 _MODELS = ["tilted", "base"]
 _FEWEST_ROWS = 10
+# Overlapping rows are worth about one observation for each block that fits into them.
+_FEWEST_BLOCKS = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +42,7 @@ class ForecastScores:
     test: ChiSquareTest
     """That the two models have the same mean log score (Amisano and Giacomini 2007)."""
     warnings: tuple[str, ...]
+    _periods: int = 1  # that each row forecasts together
 
     @property
     def log_scores(self) -> pd.DataFrame:
@@ -62,7 +67,8 @@ class ForecastScores:
             ("Equal scores", self.test._outcome()),
         )
         notes = tuple(f"Warning: {message}" for message in self.warnings)
-        return Summary("One-step forecasts out of sample", (Table(tuple(rows), ("", *_MODELS)), Table(facts)), notes)
+        subject = "One-step forecasts" if self._periods == 1 else f"Joint forecasts of {self._periods} periods"
+        return Summary(f"{subject} out of sample", (Table(tuple(rows), ("", *_MODELS)), Table(facts)), notes)
 
     def plot(self) -> Figure:
         """Histograms of the transforms, and the running sum of the gain in log score."""
@@ -74,19 +80,48 @@ class ForecastScores:
 
 def score(optimum: Optimum, tilted: Distribution, seed: int) -> ForecastScores:
     law, sample = tilted._law, tilted._law.problem.sample
-    rows = _new_rows(sample, optimum.problem.sample)
+    rows = _new_rows(law.problem, optimum.problem)
     alone = Law(
         law.problem, law.values, optimum.alone.member.values[law.problem.base.chart.own], law.threads
     ).untilted()
     uniforms = stream(seed).random((len(rows), len(tilted._names)))
     pit = np.hstack([transforms(each, rows, uniforms) for each in (law, alone)])
     log_scores = np.column_stack([tilted.logpdf(), alone.base.state.logpdf])[rows]
-    test = _equal_scores(log_scores[:, 0] - log_scores[:, 1], sample.in_time)
-    return ForecastScores(sample.index[rows], tilted._names, log_scores, pit, test, tilted.warnings)
+    test = _equal_scores(log_scores[:, 0] - log_scores[:, 1], law.problem, rows)
+    periods = law.problem.dates.periods
+    return ForecastScores(sample.index[rows], tilted._names, log_scores, pit, test, tilted.warnings, periods)
 
 
-def _new_rows(sample: Sample, fitted: Sample) -> Indices:
-    """The rows that the fit did not have: by date if both have dates, which allows for revised data."""
+def _new_rows(problem: ConditionalProblem, fitted: ConditionalProblem) -> Indices:
+    """Return the rows that have no outcome in common with those of the fit."""
+    used = _seen(problem.sample, fitted.sample)
+    if used.all():
+        raise InputError("Every row of data was used in the fit. Fit on an earlier part, and pass the whole here.")
+    if problem.overlap:
+        outcomes, positions = _by_period(problem)
+        used = used | _seen(outcomes, _by_period(fitted)[0])[positions].any(axis=1)
+    if used.all():
+        raise InputError(
+            f"Every block of {problem.dates.periods} periods in data overlaps the sample of the fit. The data must go "
+            f"on for at least {problem.dates.periods} periods after it."
+        )
+    return np.flatnonzero(~used)
+
+
+def _by_period(problem: ConditionalProblem) -> tuple[Sample, Indices]:
+    """Return the outcomes with a row for each period in some block, and the (blocks, periods) positions in those."""
+    sample = problem.sample
+    assert sample.timeline is not None
+    shifts = np.arange(problem.date, problem.last + 1) - min(column.shift for column in sample.columns)
+    periods, positions = np.unique(np.add.outer(sample.periods, shifts), return_inverse=True)
+    source_rows = sample.timeline[periods]
+    labels = read_calendar(problem.frame.table, True).labels[source_rows]
+    columns = {Column(c.name): problem.frame.column(c.name)[source_rows] for c in problem.base.family.variables}
+    return Sample(columns, labels, periods, source_rows), positions.reshape(len(sample), -1)
+
+
+def _seen(sample: Sample, fitted: Sample) -> Bools:
+    """Return which rows the fit had: by date if both have dates, which allows for revised data."""
     new, old = sample.index, fitted.index
     if all(isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) for index in (new, old)):
         used = dates_like(new, old).isin(dates_like(old, new))
@@ -108,15 +143,21 @@ def _new_rows(sample: Sample, fitted: Sample) -> Indices:
             distances: Any = KDTree(before / units).query(now / units, p=np.inf)[0]
             near = distances < 1e-3
             used = near if 2 * near.sum() > min(len(now), len(before)) and now.shape[1] > 1 else distances == 0
-    if used.all():
-        raise InputError("Every row of data was used in the fit. Fit on an earlier part, and pass the whole here.")
-    return np.flatnonzero(~used)
+    return used
 
 
-def _equal_scores(gains: Floats, in_time: bool) -> ChiSquareTest:
+def _equal_scores(gains: Floats, problem: ConditionalProblem, rows: Indices) -> ChiSquareTest:
     name, null = "Amisano-Giacomini test", "equal log scores"
-    if len(gains) < _FEWEST_ROWS or np.ptp(gains) < 1e-9:
-        reason = f"there are under {_FEWEST_ROWS} rows" if len(gains) < _FEWEST_ROWS else "the scores do not differ"
-        return ChiSquareTest._inapplicable(name, null, reason)
-    variance = LongRun(hac=HAC() if in_time else None).tuned(gains[None]).matrix(gains[None]).item()
+    sample = problem.sample
+    fewest = max(_FEWEST_ROWS, _FEWEST_BLOCKS * problem.dates.periods)
+    if len(gains) < fewest:
+        return ChiSquareTest._inapplicable(name, null, f"there are under {fewest} rows")
+    if np.ptp(gains) < 1e-9:
+        return ChiSquareTest._inapplicable(name, null, "the scores do not differ")
+    estimators = [LongRun(hac=HAC() if sample.in_time else None)]
+    if problem.overlap:
+        # A kernel discounts the lags at which blocks overlap, and equal weights on those miss any longer memory.
+        scored = replace(sample.take(rows), periods=sample.periods[rows])
+        estimators.append(LongRun.bind(None, problem.frame, scored, center=True, overlap=problem.overlap))
+    variance = max(estimator.tuned(gains[None]).matrix(gains[None]).item() for estimator in estimators)
     return ChiSquareTest(name, null, float(len(gains) * gains.mean() ** 2 / variance), 1)

@@ -36,10 +36,16 @@ class RowSummary:
         for column in quantity.columns:
             problem.frame.series(column.name)
         require_known(quantity.columns, problem.density, problem.dates)
-        drawn = [column.name for column in quantity.columns if column in variables]
+        drawn = [column for column in quantity.columns if column in variables]
         if not drawn and (early := [c for c in quantity.columns if Column(c.name, problem.date) in variables]):
             raise InputError(f"{early[0]} is already known. The base draws {Column(early[0].name, problem.date)}.")
         known = [column for column in quantity.columns if column not in variables]
+        unknown = [column for column in known if column.shift >= problem.date and column not in problem.sample.columns]
+        if problem.overlap and unknown:
+            raise InputError(
+                f"{unknown[0]} is not known in period {problem.date - 1}, and the base does not draw it. "
+                f"Add {unknown[0].name!r} to its variables."
+            )
         if not problem.sample.in_time and (shifted := [column for column in known if column.shift != problem.date]):
             raise InputError(f"The model has no leads or lags, so {check.listing(shifted)} has no meaning.")
         self._law, self._known = (
@@ -108,16 +114,29 @@ class RowSummary:
 
 def transforms(law: Law, rows: Indices, uniforms: Floats) -> Floats:
     """Each variable's distribution function at its observed value. `uniforms` spread the mass of a discrete one."""
-    variables, sample = law.problem.base.family.variables, law.problem.sample
+    family = law.problem.base.family
+    groups = [[column] for column in family.variables]
+    if family.simulated:
+        # Every node is a whole path, so one pass serves all the variables.
+        groups = [list(family.variables)]
+    shares = np.hstack([_shares_below(law, rows, group) for group in groups])
+    below = shares[:, 0::2]
+    equal = shares[:, 1::2] * [column.name in family.discrete for column in family.variables]
+    return np.clip(below + uniforms * equal, 0, 1)  # type: ignore[no-any-return]
+
+
+def _shares_below(law: Law, rows: Indices, variables: list[Column]) -> Floats:
+    """Return two columns for each variable: the probabilities of less than its observed value, and of just that."""
+    sample = law.problem.sample
 
     def statistic(which: Indices, columns: dict[Column, Floats], weights: Floats) -> tuple[Floats, Floats]:
-        x, observed = columns[column].reshape(weights.shape), sample.columns[column][which, None]
-        shares = [np.einsum("rj,rj->r", weights, chosen) for chosen in (x < observed, x == observed)]
+        shares = []
+        for column in variables:
+            values = columns[column].reshape(weights.shape)
+            observed = sample.columns[column][which, None]
+            shares += [np.einsum("rj,rj->r", weights, chosen) for chosen in (values < observed, values == observed)]
         return np.column_stack(shares), np.full(len(which), 0.5)
 
-    results = []
-    for column, uniform in zip(variables, uniforms.T, strict=True):
-        smooth = column.name in law.problem.base.family.discrete
-        below, equal = law.drawing([column.name]).integrate(statistic, rows, smooth, repr(column.name))[0].T
-        results.append(np.clip(below + uniform * equal * smooth, 0, 1))
-    return np.column_stack(results)
+    smooth = all(column.name in law.problem.base.family.discrete for column in variables)
+    label = check.quoted(law.labels[column] for column in variables)
+    return law.drawing(variables).integrate(statistic, rows, smooth, label)[0]
