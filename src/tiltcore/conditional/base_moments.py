@@ -135,7 +135,9 @@ def _cubature_moments(loadings: Loadings) -> ResidualMoments:
     deviations = at_nodes.residuals - mean[:, :, None]
     variance = (deviations * weights) @ transposed(deviations)
     if at_nodes.slopes is not None:
-        slope_products = (at_nodes.slopes * (weights * scales**2)) @ transposed(at_nodes.slopes)
+        # Slopes that are the same at every node come as one column.
+        slopes = np.broadcast_to(at_nodes.slopes, deviations.shape)
+        slope_products = (slopes * (weights * scales**2)) @ transposed(slopes)
         variance += slope_products * loadings.remaining_covariance
 
     # A form's derivative is linear in the shocks, so its mean times any function needs these sums of that function.
