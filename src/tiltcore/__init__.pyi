@@ -40,7 +40,7 @@ from tiltcore.inequalities.testing import inequality_test
 from tiltcore.model.model import Model
 from tiltcore.moments.gel import gel
 from tiltcore.moments.gmm import gmm
-from tiltcore.moments.instruments import Dictionary
+from tiltcore.moments.instruments import Dictionary, OptimalInstruments
 from tiltcore.moments.quasi_likelihood import GMMCriterion
 from tiltcore.moments.robust import robust_set
 from tiltcore.numerics.covariance import HAC, Cluster
@@ -85,6 +85,7 @@ __all__ = [
     "Model",
     "MonteCarlo",
     "NeuralNetwork",
+    "OptimalInstruments",
     "Quadrature",
     "SamplingWarning",
     "Simulator",

@@ -59,14 +59,18 @@ def subset_test(criterion: FixedWeight, x: Floats, suspects: str | Sequence[str]
 
 
 def _select(system: MomentSystem, names: tuple[str, ...]) -> Bools:
-    """Moments by their own label, their equation's, or their instrument's."""
+    """Moments by their own label, their equation's, or their instrument's. "optimal" names all the optimal ones."""
     if not names:
         raise InputError("Name at least one moment, instrument or equation.")
-    equations = np.repeat(system.residuals.labels, len(system.instrument_labels))
-    aliases = np.array([system.labels, equations, system.instrument_labels * system.residuals.count])
+    equations = system.residuals.labels
+    groups = [[equation, instrument] for equation in equations for instrument in system.instrument_labels]
+    # An optimal moment rests on every equation.
+    groups += [["optimal", *equations]] * len(system.optimal)
+    aliases = [[label, *group] for label, group in zip(system.labels, groups, strict=True)]
+    known = dict.fromkeys([*system.labels, *(alias for group in groups for alias in group)])
     for name in names:
-        check.one_of("moment", name, dict.fromkeys(aliases.ravel().tolist()))
-    return np.asarray(np.isin(aliases, names).any(axis=0))
+        check.one_of("moment", name, known)
+    return np.array([any(alias in names for alias in own) for own in aliases])
 
 
 def _descend(objective: Objective, system: MomentSystem, start: Floats) -> Minimum:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from tiltcore import _checks as check
 from tiltcore._errors import IdentificationWarning, TiltcoreWarning
 from tiltcore._types import Floats
-from tiltcore.moments.identification import require_rank, strength, weakness
+from tiltcore.conditional.identification import weakness
+from tiltcore.moments.identification import require_rank, strength
 from tiltcore.moments.system import Moments, MomentSystem
 from tiltcore.numerics.covariance import LongRun
 from tiltcore.numerics.derivatives import whitener
@@ -82,6 +84,30 @@ def overidentification(name: str, statistic: float, system: MomentSystem) -> Chi
     return ChiSquareTest(name, "the moments", float(statistic), system.q - system.k)
 
 
+def _identity(system: MomentSystem) -> tuple[object, ...]:
+    """What tells one set of moments from another."""
+    fitted_base = None
+    if system.problem is not None and system.optimal:
+        fitted_base = system.problem.base.member.values.tolist()
+    return system.model.equations or system.model, system.model.fixed, sorted(system.labels), fitted_base
+
+
+def _optimal_instrument_warnings(system: MomentSystem) -> list[TiltcoreWarning]:
+    if system.problem is None or system.root_search is None:
+        return []
+    warnings = [*system.problem.doubts(), *system.problem.base.doubts()]
+    roots = system.root_search.roots
+    if len(roots) > 1:
+        warnings.append(
+            IdentificationWarning(
+                f"The optimal-instrument equations have {check.counted(len(roots), 'root')}. The one used best meets "
+                f"the moments of them all; the next is {system.parameters.describe(roots[1][0])}. Bound the "
+                "parameters, or list further instruments beside the optimal ones."
+            )
+        )
+    return warnings
+
+
 def shared_fields(
     moments: Moments,
     best: Minimum,
@@ -97,11 +123,20 @@ def shared_fields(
     tests: Sequence[ChiSquareTest],
 ) -> dict[str, Any]:
     """Warn of any trouble, and return the fields of a `MomentFit`. The last of `tests` is the J test."""
-    system, parameters = moments.system, moments.system.parameters
+    system = moments.system
+    parameters = system.parameters
     statistic, weakest = strength(moments, *weighting)
-    minima, at_bound = distinct_minima(ends), on_bound(best, parameters)
+    minima = distinct_minima(ends)
+    searches = len(ends)
+    if (search := system.root_search) is not None:
+        best = replace(best, failure=search.failure or best.failure)
+        if not system.common.q:
+            minima = [(replace(best, x=x), count) for x, count in search.roots]
+            searches = sum(count for _, count in minima)
+    at_bound = on_bound(best, parameters)
     trouble: list[TiltcoreWarning] = [*search_trouble(best.failure, at_bound), *weakness(statistic, weakest)]
     trouble += weighting[1].doubts(system.n, system.q if efficient else 1)
+    trouble += _optimal_instrument_warnings(system)
     if minima and minima[0][0].point.value < best.point.value - 1e-6:
         lower = minima[0][0]
         trouble.append(
@@ -110,7 +145,7 @@ def shared_fields(
                 f"{scale * best.point.value:.6g}). See local_minima; start there, or pass starts=."
             )
         )
-    others = [("Local minima", f"{len(minima)} from {len(ends)} searches")] if len(minima) > 1 else []
+    others = [("Local minima", f"{len(minima)} from {searches} searches")] if len(minima) > 1 else []
     j_test = tests[-1]
     return {
         "_estimates": Estimates.of(parameters, best.x, cov),
@@ -126,9 +161,7 @@ def shared_fields(
             system.sample,
             system.long_run,
             elsewhere=functools.partial(_shares_elsewhere, system, best.x, response),
-            efficient_for=(system.model.equations or system.model, system.model.fixed, sorted(system.labels))
-            if efficient
-            else None,
+            efficient_for=_identity(system) if efficient else None,
         ),
         "_system": system,
         "_minima": np.array([[*end.x, scale * end.point.value, count] for end, count in minima]).reshape(

@@ -18,7 +18,8 @@ from tiltcore.moments.criteria import UpdatedWeight
 from tiltcore.moments.fit import MomentFit, loadings, overidentification, shared_fields
 from tiltcore.moments.gel_criterion import GELCriterion, Reweighting
 from tiltcore.moments.gmm_steps import solve
-from tiltcore.moments.instruments import Instruments
+from tiltcore.moments.instruments import AnyInstruments
+from tiltcore.moments.optimal import hold_at_root
 from tiltcore.moments.plots import plot_probabilities
 from tiltcore.moments.smoothing import Smoother
 from tiltcore.moments.system import MomentSystem
@@ -49,7 +50,7 @@ def gel(
     model: Model,
     data: Any,
     *,
-    instruments: Instruments = (),
+    instruments: AnyInstruments = (),
     constant: bool = True,
     kind: Literal["el", "et", "etel", "cue"] = "el",
     cov: HAC | None = None,
@@ -69,7 +70,8 @@ def gel(
         of the tilted weights, "cue" for the Euclidean distance.
     cov
         A `HAC` object smooths the moments over time, with the window that implies its kernel. An
-        automatic bandwidth is chosen at the two-step estimate.
+        automatic bandwidth is chosen at the two-step estimate. If the model states `given`, or with
+        optimal instruments, None allows for overlapping periods, and a just-identified model is not smoothed.
     """
     check.one_of("kind", kind, _KINDS)
     if cov is not None and (not isinstance(cov, HAC) or cov.prewhiten):
@@ -78,8 +80,10 @@ def gel(
         raise InputError("executor has no effect without starts.")
     system = MomentSystem(model, data, instruments, constant, cov, True, missing)
     require_estimable(model)
-    system.require_order()
-    start, further = system.parameters.start, read_starts(starts, system.parameters)
+    if system.problem is None:
+        system.require_order()
+    starts_given = [system.parameters.start, *read_starts(starts, system.parameters)]
+    system, (start, *further) = hold_at_root(system, starts_given, executor)
     pilot = solve(system, "two_step", FirstWeight("2sls"), [start]).moments
     system.long_run = system.tuned(pilot)
     updated = Descent(UpdatedWeight(system, system.long_run), system.parameters)(start)
@@ -203,8 +207,8 @@ class GELFit(MomentFit):
         system, kind, start, offset = self._system, self._kind, self._x, self._recentring(plan)
 
         def refit(rows: Any, runs: Any) -> GELFit:
-            resampled = system.resampled(rows, runs, offset)
-            resampled.long_run = resampled.tuned(resampled.at_start(start))
-            return _estimate(resampled, kind, [start])
+            resampled, starts = hold_at_root(system.resampled(rows, runs, offset), [start])
+            resampled.long_run = resampled.tuned(resampled.at_start(starts[0]))
+            return _estimate(resampled, kind, starts)
 
         return refit

@@ -20,8 +20,9 @@ from tiltcore.moments import comparisons
 from tiltcore.moments.criteria import FixedWeight, UpdatedWeight
 from tiltcore.moments.fit import MomentFit, loadings, overidentification, shared_fields
 from tiltcore.moments.gmm_steps import solve
-from tiltcore.moments.instruments import Instruments, data_expressions
+from tiltcore.moments.instruments import AnyInstruments, data_expressions, separate_optimal
 from tiltcore.moments.misspecification import robust_influence
+from tiltcore.moments.optimal import hold_at_root
 from tiltcore.moments.plots import plot_moments
 from tiltcore.moments.system import Moments, MomentSystem
 from tiltcore.moments.weights import FirstWeight
@@ -46,7 +47,7 @@ def gmm(
     model: Model,
     data: Any,
     *,
-    instruments: Instruments = (),
+    instruments: AnyInstruments = (),
     constant: bool = True,
     method: Literal["one_step", "two_step", "iterated", "cue"] = "two_step",
     first_step: Literal["2sls", "identity"] = "2sls",
@@ -67,6 +68,7 @@ def gmm(
         As for `tilt`.
     instruments, constant
         Columns, expressions or `Dictionary` objects, dated as in the equations; and whether to add a one.
+        `OptimalInstruments` may stand alone, with no constant, or in a list with others.
     method
         "one_step" keeps the first weight matrix; "two_step" updates it once; "iterated" until it
         settles; "cue" within the criterion.
@@ -79,6 +81,7 @@ def gmm(
         the inverse second moments of the payoffs times the instruments.
     cov, center
         The covariance of the moments (None, `HAC` or `Cluster`), and whether to demean them first.
+        If the model states `given`, or with optimal instruments, None allows for overlapping periods.
     misspecification_robust
         Standard errors that hold even if no parameter value satisfies the moments.
     starts, executor
@@ -95,10 +98,18 @@ def gmm(
         )
     if executor is not None and starts is None:
         raise InputError("executor has no effect without starts.")
+    optimal, others = separate_optimal(instruments)
+    if optimal is not None and (weight is not None or payoffs is not None):
+        raise InputError(
+            "weight and payoffs have no meaning with OptimalInstruments, whose moments weigh the equations "
+            "themselves. Leave them out, or use other instruments."
+        )
+    instruments = others if optimal is None else [optimal, *others]
     priced = syntax.columns_in((first.payoffs or {}).values())
     system = MomentSystem(model, data, instruments, constant, cov, center, missing, priced)
     require_estimable(model)
-    system.require_order()
+    if system.problem is None:
+        system.require_order()
     estimator = _Estimator(method, first, misspecification_robust)
     return estimator(system, [system.parameters.start, *read_starts(starts, system.parameters)], executor)
 
@@ -121,6 +132,7 @@ class _Estimator:
     robust: bool
 
     def __call__(self, system: MomentSystem, starts: Sequence[Floats], executor: Executor = None) -> GMMFit:
+        system, starts = hold_at_root(system, starts, executor)
         solution = solve(system, self.method, self.weight, starts, executor)
         moments, one_step, n = solution.moments, self.method == "one_step", system.n
         long_run = solution.weighting
@@ -149,7 +161,8 @@ class _Estimator:
             facts.append(("Second step", solution.weighting.describe()))
         facts.append(("Covariance", long_run.describe()))
         if self.robust:
-            facts.append(("Standard errors", "valid under misspecification"))
+            caveat = ", taking the optimal instruments as given" if system.optimal else ""
+            facts.append(("Standard errors", f"valid under misspecification{caveat}"))
         fixed = FixedWeight(system, solution.root * np.sqrt(2 / solution.scale))
         return GMMFit(
             **shared_fields(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,10 @@ from tiltcore.runtime.threads import thread_count
 
 # Past this many terms, compiling takes longer than it saves.
 _MAX_COMPILED_OUTPUTS = 400
+# Optimal instruments follow the profiled parameters until the statistic changes by less than this, or for so many
+# rounds. The statistic has its chi-square limit after the second.
+_SETTLED = 1e-7
+_MAX_ROUNDS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +38,8 @@ class GridStatistics:
     def compiled(self) -> bool:
         system, long_run = self.system, self.system.long_run
         simple = (
-            long_run.hac is None
+            system.problem is None
+            and long_run.hac is None
             and long_run.groups is None
             and bool(system.model.equations and self.grid.gridded.all())
         )
@@ -46,13 +51,42 @@ class GridStatistics:
         return np.array([self.at(x) for x in self.grid.points(indices)])
 
     def at(self, x: Floats) -> float:
-        system = self.system
+        """The statistic at a point of the grid, or NaN if it has none."""
         try:
-            found = x if self.grid.gridded.all() else self.lowest(x, ~self.grid.gridded)
-            moments = None if found is None else system.at(found, derivatives=self.scored)
-            parts = None if moments is None else UpdatedWeight(system, system.tuned(moments)).decompose(moments)
+            return self.lowest(x, ~self.grid.gridded)[1]
         except TiltcoreError:
             return math.nan
+
+    def lowest(self, x: Floats, moving: Bools) -> tuple[Floats, float]:
+        """The point at which some parameters minimise the criterion, and the statistic there; NaN if none is found."""
+        if self.system.problem is None:
+            return self._lowest_as_held(x, moving)
+        statistic = math.inf
+        for _ in range(_MAX_ROUNDS):
+            instruments = self.system.chamberlain.at(x)
+            if instruments is None:
+                return x, math.nan
+            held = replace(self, system=self.system.holding(x, instruments.values))
+            if not held.system.q:
+                return x, math.nan
+            previous = statistic
+            x, statistic = held._lowest_as_held(x, moving)
+            if not moving.any() or math.isnan(statistic) or abs(statistic - previous) < _SETTLED * (1 + statistic):
+                break
+        return x, statistic
+
+    def _lowest_as_held(self, x: Floats, moving: Bools) -> tuple[Floats, float]:
+        found = self._minimum(x, moving) if moving.any() else x
+        if found is None:
+            return x, math.nan
+        return found, self._statistic(found)
+
+    def _statistic(self, x: Floats) -> float:
+        system = self.system
+        moments = system.at(x, derivatives=self.scored)
+        if moments is None:
+            return math.nan
+        parts = UpdatedWeight(system, system.tuned(moments)).decompose(moments)
         if parts is None:
             return math.nan
         errors, slopes = parts
@@ -61,7 +95,7 @@ class GridStatistics:
             errors = slopes @ np.linalg.lstsq(slopes, errors, rcond=1e-7)[0]
         return system.n * float(errors @ errors)
 
-    def lowest(self, x: Floats, moving: Bools) -> Floats | None:
+    def _minimum(self, x: Floats, moving: Bools) -> Floats | None:
         """The minimum of the continuously updated criterion over some parameters, reached by way of a GMM step."""
         system, found = self.system, None
         for updated in (False, True):

@@ -3,15 +3,12 @@
 import numpy as np
 
 from tiltcore import _checks as check
-from tiltcore._errors import IdentificationError, IdentificationWarning, TiltcoreWarning
+from tiltcore._errors import IdentificationError
 from tiltcore._types import Floats
 from tiltcore.moments.system import Moments
 from tiltcore.numerics.covariance import LongRun
 from tiltcore.numerics.derivatives import whitener
 from tiltcore.numerics.rank import dependent_columns
-
-# The rule of thumb of Staiger and Stock (1997).
-WEAK = 10.0
 
 
 def require_rank(slopes: Floats, moments: Moments) -> None:
@@ -26,7 +23,19 @@ def require_rank(slopes: Floats, moments: Moments) -> None:
 
 
 def strength(moments: Moments, root: Floats, long_run: LongRun) -> tuple[float, list[str]]:
-    """The squared Jacobian over its sampling noise, in the weakest direction, and the parameters in that direction.
+    """The F statistic of the weakest direction, and the parameters in that direction."""
+    system = moments.system
+    if system.root_search is None or not system.optimal:
+        return _strength_of_given(moments, root, long_run)
+    # An optimal instrument was fitted to these rows, so it is as noisy as all the base's regressors together.
+    of_base = system.chamberlain.strength(system.root_search.root, long_run)
+    if not system.common.q:
+        return of_base
+    return min(of_base, _strength_of_given(moments, root, long_run))
+
+
+def _strength_of_given(moments: Moments, root: Floats, long_run: LongRun) -> tuple[float, list[str]]:
+    """The squared Jacobian over its sampling noise, in the weakest direction, taking the instruments as given.
 
     The noise is what the instruments leave unexplained in the residuals' derivatives. With one
     endogenous regressor and homoskedastic errors, the ratio is the first-stage F statistic.
@@ -47,14 +56,3 @@ def strength(moments: Moments, root: Floats, long_run: LongRun) -> tuple[float, 
     weakest = np.abs(directions[:, np.argmax(ratios)]) / np.linalg.norm(axes, axis=1)
     names = np.array(system.parameters.free_names)[weakest > 0.3 * weakest.max()].tolist()
     return 1 / max(ratios) if max(ratios) > 1e-15 else np.inf, names
-
-
-def weakness(statistic: float, names: list[str]) -> list[TiltcoreWarning]:
-    if statistic >= WEAK:
-        return []
-    return [
-        IdentificationWarning(
-            f"Identification of {check.quoted(names)} is weak: its F statistic is {statistic:.2f}, under {WEAK:g}. "
-            "Standard errors and tests may mislead; robust_set gives confidence sets that hold regardless."
-        )
-    ]

@@ -1,4 +1,4 @@
-"""Instruments: expressions, and dictionaries of series terms."""
+"""Instruments: expressions, dictionaries of series terms, and optimal ones from a base density."""
 
 from __future__ import annotations
 
@@ -6,13 +6,14 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats
+from tiltcore.densities.interface import Density
 from tiltcore.model import syntax
 from tiltcore.model.model import Model
 from tiltcore.model.parser import parse_expression
@@ -114,16 +115,86 @@ class Dictionary:
         return np.maximum(z - np.quantile(z, (order - 1) / self.order), 0.0)
 
 
+@dataclass(frozen=True)
+class OptimalInstruments:
+    """Chamberlain's (1987) instruments, computed under a base density, for `gmm`, `gel` and `robust_set`.
+
+    For residuals m and information z they are A(z, θ) = E[∂m/∂θ | z]' Var(m | z)⁻¹, with both moments taken
+    under the base as it is fitted to the data. The estimate solves Σ A(zᵢ, θ) mᵢ(θ) = 0. It is consistent even
+    if the base is wrong, and efficient if the base is right.
+
+    Alone, they give one moment for each free parameter, and no constant is added. In a list, the other
+    instruments and their constant multiply each residual, and optimal moments that add nothing are dropped.
+
+    Parameters
+    ----------
+    base
+        A density for the variables that are not yet known, such as ``VAR(["c", "R"], log=True)``.
+
+    Examples
+    --------
+    >>> import tiltcore as tc
+    >>> euler = tc.Model("beta * c(+1)^-alpha * R(+1) = 1", {"beta": 0.99, "alpha": 1.0})
+    >>> optimal = tc.OptimalInstruments(tc.VAR(["c", "R"], log=True))
+    >>> fit = tc.gmm(euler, tc.datasets.us_macro(), instruments=optimal)
+    >>> print(f"{fit.params['alpha']:.3f}")
+    0.733
+    """
+
+    base: Density
+
+    def __post_init__(self) -> None:
+        if isinstance(self.base, type) and issubclass(self.base, Density):
+            raise InputError(f"base must be an instance, as in {self.base.__name__}(...), and not the class.")
+        if not isinstance(self.base, Density) and not hasattr(self.base, "_as_density"):
+            raise InputError(f'base must be a density such as VAR(["c", "R"]), not {type(self.base).__name__}.')
+
+
 Instruments: TypeAlias = str | Dictionary | Sequence[str | Dictionary]
+AnyInstruments: TypeAlias = Instruments | OptimalInstruments | Sequence[str | Dictionary | OptimalInstruments]
+
+
+def separate_optimal(instruments: AnyInstruments) -> tuple[OptimalInstruments | None, list[Any]]:
+    """The optimal instruments among these, if there are any, and a list of the others."""
+    items = _listed(instruments)
+    optimal = [item for item in items if isinstance(item, OptimalInstruments)]
+    if len(optimal) > 1:
+        raise InputError("instruments may hold only one OptimalInstruments. To compare two bases, fit with each.")
+    others = [item for item in items if not isinstance(item, OptimalInstruments)]
+    return (optimal[0] if optimal else None), others
+
+
+def ordinary_instruments(instruments: AnyInstruments) -> list[Any]:
+    """The instruments as a list, for a method that cannot use optimal ones."""
+    optimal, others = separate_optimal(instruments)
+    if optimal is not None:
+        raise InputError(
+            "OptimalInstruments works only in gmm, gel and robust_set. Here, list the base's regressors as "
+            "instruments; or for a chain, pass the fit from gmm to mcmc."
+        )
+    return others
+
+
+def _listed(instruments: Any) -> list[Any]:
+    single = isinstance(instruments, str) or not isinstance(instruments, Iterable)
+    items = [instruments] if single else list(instruments)
+    if any(isinstance(item, Density) for item in items):
+        raise InputError("A density is not an instrument. Pass OptimalInstruments(base).")
+    known = all(isinstance(item, str | Dictionary | OptimalInstruments) for item in items)
+    if not known or hasattr(instruments, "columns"):
+        raise InputError(
+            'instruments must be column names, expressions such as "c(-1)^2", Dictionary objects, or '
+            "OptimalInstruments(base)."
+        )
+    return items
 
 
 class InstrumentSet:
+    """Instruments that are functions of the data alone."""
+
     def __init__(self, instruments: Instruments, constant: bool, model: Model) -> None:
-        single = isinstance(instruments, str | Dictionary) or not isinstance(instruments, Iterable)
-        self._items: list[object] = [instruments] if single else list(instruments)  # type: ignore[arg-type]
+        self._items = ordinary_instruments(instruments)
         self._constant = check.flag("constant", constant)
-        if not all(isinstance(item, str | Dictionary) for item in self._items) or hasattr(instruments, "columns"):
-            raise InputError('instruments must be column names, expressions such as "c(-1)^2", or Dictionary objects.')
         if not self._items and not constant:
             raise InputError("There are no instruments, not even the constant.")
         self.expressions = data_expressions("instrument", (t for item in self._items for t in _texts(item)), model)

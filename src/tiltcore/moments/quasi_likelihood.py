@@ -12,7 +12,7 @@ from tiltcore._types import Floats
 from tiltcore.model.model import Model, is_differentiable, named_values
 from tiltcore.model.sample import Missing
 from tiltcore.moments.criteria import UpdatedWeight
-from tiltcore.moments.instruments import Instruments
+from tiltcore.moments.instruments import Instruments, ordinary_instruments
 from tiltcore.moments.system import MomentSystem
 from tiltcore.numerics.covariance import CovarianceChoice
 from tiltcore.sampling.targets import ObjectiveTarget, Target
@@ -36,7 +36,7 @@ class GMMCriterion:
         center: bool = True,
         missing: Missing = "raise",
     ) -> None:
-        system = MomentSystem(model, data, instruments, constant, cov, center, missing)
+        system = MomentSystem(model, data, ordinary_instruments(instruments), constant, cov, center, missing)
         start = system.at_start(system.parameters.start, derivatives=False)
         self._target = _CriterionTarget(UpdatedWeight(system, system.tuned(start)))
 

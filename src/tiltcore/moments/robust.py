@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tiltcore import _checks as check
-from tiltcore._errors import SamplingWarning, TiltcoreWarning
+from tiltcore._errors import IdentificationWarning, SamplingWarning, TiltcoreError, TiltcoreWarning
 from tiltcore._types import Floats
+from tiltcore.conditional.identification import WEAK
 from tiltcore.model.model import Model, require_differentiable
 from tiltcore.model.sample import Missing
 from tiltcore.moments.grid_statistics import GridStatistics
-from tiltcore.moments.instruments import Instruments
+from tiltcore.moments.instruments import AnyInstruments
+from tiltcore.moments.optimal import instruments_at, unsolved
 from tiltcore.moments.system import MomentSystem
 from tiltcore.numerics.covariance import CovarianceChoice, LongRun
 from tiltcore.numerics.grids import Grid
@@ -26,6 +28,7 @@ from tiltcore.runtime.progress import progress
 from tiltcore.runtime.threads import serial_blas
 
 _TESTS = {"ar": "Anderson-Rubin", "k": "Kleibergen"}
+_TRIAL_POINTS = 5
 
 
 @serial_blas
@@ -34,7 +37,7 @@ def robust_set(
     data: Any,
     grid: Mapping[str, ArrayLike],
     *,
-    instruments: Instruments = (),
+    instruments: AnyInstruments = (),
     constant: bool = True,
     method: Literal["ar", "k"] = "ar",
     alpha: float = 0.05,
@@ -45,7 +48,8 @@ def robust_set(
 ) -> GridSet:
     """The parameter values on a grid that a test does not reject, whatever the strength of the instruments.
 
-    Arguments not listed here are as for `gmm`.
+    Arguments not listed here are as for `gmm`. `OptimalInstruments` are evaluated at each point. Their base is
+    fitted to the same rows, so with them the set is not proof against weak identification, and warns of it.
 
     Parameters
     ----------
@@ -63,6 +67,9 @@ def robust_set(
     system = MomentSystem(model, data, instruments, constant, cov, center, missing)
     points = Grid.read(grid, system.parameters)
     profiled = [name for name in system.parameters.free_names if name not in grid]
+    if system.problem is not None:
+        require_differentiable(model)
+        system = _with_optimal_moments(system, points)
     if scored or profiled:
         require_differentiable(model)
         system.require_order()
@@ -93,7 +100,52 @@ def robust_set(
         critical_value=critical,
     )
     doubts = [*found._doubts(), *_missed_by_grid(task, statistics, critical)]
+    doubts += _optimal_instrument_warnings(task, statistics)
     return found._with_warnings(announce([*doubts, *system.long_run.doubts(system.n, system.q)]))
+
+
+def _with_optimal_moments(system: MomentSystem, grid: Grid) -> MomentSystem:
+    """The system with the optimal moments that are not redundant, which set the degrees of freedom.
+
+    Several points are tried, since more can be redundant at a special one, such as a coefficient of zero.
+    """
+    indices = np.unique(np.linspace(0, grid.size - 1, _TRIAL_POINTS).astype(np.intp))
+    trials = grid.points(indices)
+    candidates = []
+    for x in trials:
+        if (instruments := system.chamberlain.at(x)) is not None and np.isfinite(system.residuals_at(x)).all():
+            candidates.append(system.holding(x, instruments.values))
+    if not candidates:
+        start = system.parameters.start
+        system.at_start(start)
+        candidates.append(system.holding(start, instruments_at(unsolved(system, start))))
+    return max(candidates, key=lambda held: held.q)
+
+
+def _optimal_instrument_warnings(task: GridStatistics, statistics: Floats) -> list[TiltcoreWarning]:
+    """A base with many weak regressors fits their noise, and the statistic is then not chi-square."""
+    system = task.system
+    if system.problem is None:
+        return []
+    warnings = [*system.problem.doubts(), *system.problem.base.doubts()]
+    if not system.optimal:
+        return warnings
+    best = task.grid.points(np.array([np.nanargmin(statistics)]))[0]
+    try:
+        best = task.lowest(best, ~task.grid.gridded)[0]
+        long_run = system.tuned(system.at_start(best, derivatives=False))
+        statistic, weakest = system.chamberlain.strength(unsolved(system, best), long_run)
+    except TiltcoreError:
+        return warnings
+    if statistic < WEAK:
+        warnings.append(
+            IdentificationWarning(
+                f"Identification of {check.quoted(weakest)} is weak: its F statistic is {statistic:.2f}, under "
+                f"{WEAK:g}. Optimal instruments are fitted to the same rows, so this set may cover too seldom. "
+                "Use the base's regressors as the instruments instead."
+            )
+        )
+    return warnings
 
 
 def _describe_covariance(long_run: LongRun) -> str:
@@ -109,8 +161,9 @@ def _missed_by_grid(task: GridStatistics, statistics: Floats, critical: float) -
     """An empty set may only have slipped between the points, or lie beyond them. Look, from the best one."""
     if np.nanmin(statistics) <= critical or len(statistics) == 1:
         return []
-    x = task.lowest(task.grid.points(np.array([np.nanargmin(statistics)]))[0], np.ones(task.system.k, dtype=bool))
-    if x is None or not task.at(x) <= critical:
+    best = task.grid.points(np.array([np.nanargmin(statistics)]))[0]
+    x, statistic = task.lowest(best, np.ones(task.system.k, dtype=bool))
+    if not statistic <= critical:
         return []
     point = task.system.parameters.describe(x)
     return [SamplingWarning(f"The set is not really empty: it holds {point}. Use a finer grid around there.")]

@@ -3,36 +3,65 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError, TiltcoreError
 from tiltcore._types import Floats, Indices
+from tiltcore.conditional.dating import base_columns
+from tiltcore.conditional.instruments import Chamberlain, Root
+from tiltcore.conditional.problem import ConditionalProblem
 from tiltcore.model.frame import Frame
 from tiltcore.model.model import Model
 from tiltcore.model.residuals import residuals_of
 from tiltcore.model.sample import Sample, align
 from tiltcore.model.syntax import Column
-from tiltcore.moments.instrument_basis import CommonInstruments, InstrumentBasis
-from tiltcore.moments.instruments import Instruments, InstrumentSet
+from tiltcore.moments.instrument_basis import (
+    CommonInstruments,
+    InstrumentBasis,
+    MixedInstruments,
+    independent_instruments,
+)
+from tiltcore.moments.instruments import AnyInstruments, InstrumentSet, separate_optimal
 from tiltcore.numerics.covariance import CovarianceChoice, LongRun, needs_calendar
 from tiltcore.numerics.projection import MAX_MOMENTS
 from tiltcore.numerics.rank import dependent_columns, inverse_root, triangular_solve
 from tiltcore.runtime.threads import thread_count
 
+_CACHED = ("data", "chamberlain")
+
+
+class RootSearch(NamedTuple):
+    """How the point was found at which optimal instruments are held."""
+
+    root: Root
+    roots: Sequence[tuple[Floats, int]]  # every distinct one, best first, with the number of searches that reached it
+    failure: str | None
+
 
 class MomentSystem:
-    """It has n rows, q moments and k free parameters. Moments are in the working basis of `instruments`."""
+    """It has n rows, q moments and k free parameters. Moments are in the working basis of `instruments`.
+
+    With optimal instruments, `problem` holds their base. They depend on the parameters, so their moments are
+    present only in a system that `holding` returns.
+    """
+
+    problem: ConditionalProblem | None = None
+    root_search: RootSearch | None = None
+    optimal: Sequence[int] = ()  # the free parameters whose optimal moments are in use
+    _chosen = False  # whether those have been chosen
+    offset: Floats | None = None  # taken off every row's moments, in the stated basis
+    residual_offset: Floats | None = None  # taken off the residuals, (equations, rows)
 
     def __init__(
         self,
         model: Model,
         data: Any,
-        instruments: Instruments,
+        instruments: AnyInstruments,
         constant: bool,
         cov: CovarianceChoice,
         center: bool,
@@ -46,14 +75,29 @@ class MomentSystem:
         if self.residuals.inequality.any():
             culprit = self.residuals.descriptions[int(self.residuals.inequality.argmax())]
             raise InputError(f"Equation {culprit} is an inequality, and this method takes equalities only.")
-        stated = InstrumentSet(instruments, constant, model)
+        optimal, others = separate_optimal(instruments)
+        alone = optimal is not None and not others
+        stated = InstrumentSet(others, check.flag("constant", constant) or alone, model)
         frame.refuse_ambiguous(stated.expressions)
-        overlap = self._overlap()
-        in_time = needs_calendar(cov) or (cov is None and overlap > 0)
-        sample = align(frame, (*self.residuals.columns, *stated.columns, *also), missing, in_time=in_time)
-        self.instrument_labels, values = stated.evaluate(sample)
-        check.whole_number("The number of moments", self.residuals.count * len(values), 1, MAX_MOMENTS)
-        self.offset: Floats | None = None  # taken off every row's moments, in the stated basis
+        if optimal is None:
+            overlap = self._overlap()
+            in_time = needs_calendar(cov) or (cov is None and overlap > 0)
+            sample = align(frame, (*self.residuals.columns, *stated.columns, *also), missing, in_time=in_time)
+        else:
+            if not self.k:
+                raise InputError("Every parameter is fixed, and there is one optimal instrument for each free one.")
+            self.problem = ConditionalProblem(
+                model, frame, optimal.base, missing, in_time=needs_calendar(cov), also=(*stated.columns, *also)
+            )
+            _refuse_shared(self.problem)
+            _refuse_unknown(stated.columns, self.problem)
+            overlap = self.problem.overlap
+            sample = self.problem.sample
+        self.instrument_labels: list[str] = []
+        values = np.empty((0, len(sample)))
+        if not alone:
+            self.instrument_labels, values = stated.evaluate(sample)
+            check.whole_number("The number of moments", self.residuals.count * len(values), 1, MAX_MOMENTS)
         self._place(sample, values, LongRun.bind(cov, frame, sample, check.flag("center", center), overlap))
 
     def _overlap(self) -> int:
@@ -70,7 +114,8 @@ class MomentSystem:
         self._require_rows(self.residuals.count * len(instruments))
         self.common = CommonInstruments(instruments, self.instrument_labels, self.residuals.count)
         self._use(self.common)
-        self.__dict__.pop("data", None)
+        for name in _CACHED:
+            self.__dict__.pop(name, None)
 
     def _use(self, instruments: InstrumentBasis) -> None:
         self.instruments = instruments
@@ -83,11 +128,16 @@ class MomentSystem:
             raise InputError(f"Too few rows ({self.n}) for {check.counted(moments, 'moment')}.")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "data"}
+        return {name: value for name, value in self.__dict__.items() if name not in _CACHED}
 
     @cached_property
     def data(self) -> Any:
         return self.residuals.prepare(self.sample.columns)
+
+    @cached_property
+    def chamberlain(self) -> Chamberlain:
+        assert self.problem is not None
+        return Chamberlain(self.problem)
 
     @property
     def k(self) -> int:
@@ -96,21 +146,54 @@ class MomentSystem:
     @property
     def dated(self) -> bool:
         """Whether the date of the model's information is known."""
-        return self.model.given is not None
+        return self.model.given is not None or self.problem is not None
 
     @property
     def labels(self) -> list[str]:
-        if self.residuals.count == 1:
-            return self.instrument_labels
-        return [f"{equation}:{label}" for equation in self.residuals.labels for label in self.instrument_labels]
+        common = self.instrument_labels
+        if self.residuals.count > 1:
+            common = [f"{equation}:{label}" for equation in self.residuals.labels for label in common]
+        return [*common, *self.optimal_labels(self.optimal)]
+
+    def optimal_labels(self, positions: Iterable[int]) -> list[str]:
+        return [f"optimal({self.parameters.free_names[position]})" for position in positions]
+
+    def holding(self, x: Floats, instruments: Floats) -> MomentSystem:
+        """The system with the optimal instruments of the point x, (k, equations, rows), less redundant ones.
+
+        If this system holds some already, the choice is made among the same parameters.
+        """
+        candidates = list(self.optimal) if self._chosen else list(range(self.k))
+        scales = np.linalg.norm(self.residuals_at(x), axis=1)
+        independent = independent_instruments(self.common, instruments[candidates], scales) if candidates else []
+        other = copy.copy(self)
+        other.__dict__.update({name: self.__dict__[name] for name in _CACHED if name in self.__dict__})
+        other._chosen = True
+        other.optimal = [candidates[position] for position in independent]
+        other._require_rows(self.common.q + len(other.optimal))
+        other._use(MixedInstruments(self.common, instruments[other.optimal]) if other.optimal else self.common)
+        return other
 
     def resampled(self, rows: Indices, runs: Indices, offset: Floats) -> MomentSystem:
-        """The system on those rows, with moments recentred by `offset`."""
+        """The system on those rows, with moments recentred by `offset`. Any base is fitted again."""
         other = copy.copy(self)
-        other.offset = offset
+        if self.problem is None:
+            other.offset = offset
+            sample = self.sample.take(rows)
+        else:
+            # Optimal instruments change with the resample, so it is the residuals that are recentred: by their
+            # projection on the present instruments.
+            projection = self.instruments.combine(triangular_solve(self.restate, offset)[None])[0]
+            other.residual_offset = projection[:, rows]
+            other.problem = self.problem.resampled(rows)
+            sample = other.problem.sample
         stated = self.common.factor @ self.common.values[:, rows]
-        other._place(self.sample.take(rows), stated, self.long_run.resampled(runs))
+        other._place(sample, stated, self.long_run.resampled(runs))
         return other
+
+    def residuals_at(self, x: Floats) -> Floats:
+        """The residuals at those free parameters, (equations, rows)."""
+        return np.asarray(self._evaluate(x, derivatives=False)[0])
 
     def at(self, x: Floats, derivatives: bool = True) -> Moments | None:
         """The moments at those free parameters, or None if they are not finite."""
@@ -125,10 +208,15 @@ class MomentSystem:
         raise InputError(f"The moments overflow at the start values ({self.parameters.describe(x)}).")
 
     def _evaluate(self, x: Floats, derivatives: bool) -> Floats:
-        values, threads = self.parameters.complete(x), thread_count(work=self.n * self.residuals.count)
+        values = self.parameters.complete(x)
+        threads = thread_count(work=self.n * self.residuals.count)
         if derivatives:
-            return self.residuals.differentiate(values, self.data, threads)
-        return self.residuals.evaluate(values, self.data, threads)[None]
+            result = self.residuals.differentiate(values, self.data, threads)
+        else:
+            result = self.residuals.evaluate(values, self.data, threads)[None]
+        if self.residual_offset is not None:
+            result[0] -= self.residual_offset
+        return result
 
     def expand(self, residuals: Floats) -> Floats:
         """(residuals, rows) times the instruments, as (q, rows)."""
@@ -168,20 +256,51 @@ class MomentSystem:
     def require_order(self) -> None:
         if not self.k:
             raise InputError("Every parameter is fixed. To test given values, use robust_set with a one-point grid.")
-        if self.q < self.k:
-            raise IdentificationError(
-                f"{check.counted(self.q, 'moment')} ({check.quoted(self.labels)}) cannot identify {self.k} parameters "
-                f"({check.quoted(self.parameters.free_names)}). Add instruments, or fix a parameter."
-            )
+        if self.q >= self.k:
+            return
+        remedy = "Add instruments" if self.problem is None else "Give the base more lags or exog"
+        raise IdentificationError(
+            f"{check.counted(self.q, 'moment')} ({check.quoted(self.labels)}) cannot identify {self.k} parameters "
+            f"({check.quoted(self.parameters.free_names)}). {remedy}, or fix a parameter."
+        )
 
     def describe(self) -> list[tuple[str, str]]:
-        information = [] if self.model.given is None else [("Information", f"period {self.model.given} and earlier")]
-        return [
-            *(("Equation", text) for text in self.model.equations),
-            *information,
-            ("Instruments", f"{check.listing(self.instrument_labels, 12)} ({check.counted(self.q, 'moment')})"),
-            *self.sample.describe(),
-        ]
+        """Lines for a summary."""
+        lines = [("Equation", text) for text in self.model.equations]
+        instruments = self.instrument_labels
+        if self.problem is not None:
+            lines.append(("Information", self.problem.information()))
+            lines.append(("Base", self.problem.base.family.description))
+            instruments = ["optimal", *instruments]
+        elif self.model.given is not None:
+            lines.append(("Information", f"period {self.model.given} and earlier"))
+        lines.append(("Instruments", f"{check.listing(instruments, 12)} ({check.counted(self.q, 'moment')})"))
+        if self.problem is not None and len(self.optimal) < self.k:
+            dropped = self.optimal_labels(position for position in range(self.k) if position not in self.optimal)
+            lines.append(("Dropped as redundant", check.listing(dropped, 12)))
+        return [*lines, *self.sample.describe()]
+
+
+def _refuse_shared(problem: ConditionalProblem) -> None:
+    if len(problem.free_shared):
+        shared = [problem.parameters.free_names[position] for position in problem.free_shared[:, 0]]
+        raise InputError(
+            f"The model and the base share {check.quoted(shared)}, but the base of OptimalInstruments is fitted on "
+            "its own. Rename the parameter in one of them, or use tilt."
+        )
+
+
+def _refuse_unknown(columns: Iterable[Column], problem: ConditionalProblem) -> None:
+    """Refuse a further instrument that the base draws, or a lead that it does not take as known in advance."""
+    described = base_columns(problem.density, problem.dates)
+    for column in columns:
+        drawn = column.name in problem.density.variables and column.shift >= problem.date
+        unforeseen = column.shift >= max(problem.date, 1) and column not in described
+        if drawn or unforeseen:
+            raise InputError(
+                f"{column} cannot be an instrument, since it is not known when the conditions are formed. "
+                f"The information is: {problem.information()}."
+            )
 
 
 class Moments:
@@ -192,7 +311,7 @@ class Moments:
         with np.errstate(all="ignore"):
             means = system.instruments.sums(residuals) / system.n
         # Their squares must be finite too.
-        self.finite = bool(np.maximum.reduce(np.abs(means), axis=None) < 1e140)
+        self.finite = bool(np.maximum.reduce(np.abs(means), axis=None, initial=0.0) < 1e140)
         self.mean: Floats = means[0] - system.shift
         self.jacobian: Floats = means[1:].T
 

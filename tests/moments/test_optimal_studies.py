@@ -1,0 +1,92 @@
+"""Coverage and efficiency of optimal instruments. Run with `-m slow -s` to see the figures."""
+
+import numpy as np
+import pytest
+from cases import euler, euler_economy, log_var
+from moments.policy_rules import FOUR_LEADS, ONE_LEAD, four_lead_economy, policy_shock_economy, rule
+
+import tiltcore as tc
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::tiltcore.TiltcoreWarning")]
+SAMPLES = 1000
+
+
+def heteroskedastic_first_stage(rng, rows):
+    z, u, v = rng.normal(size=(3, rows))
+    x = 0.7 * z + (0.3 * u + 0.4 * v) * np.exp(z / 2)
+    return {"y": 1 + 0.5 * x**2 + u, "x": x, "z": z}
+
+
+def controlled_regression(rng, rows):
+    z1, z2, w, u, v = rng.normal(size=(5, rows))
+    x = 0.5 * z1 + 0.7 * w + 0.6 * u + 0.8 * v
+    return {"y": 1 + 0.5 * x + w + u, "x": x, "z1": z1, "z2": z2, "w": w}
+
+
+def garch_autoregression(rng, rows):
+    """y is an AR(1) with GARCH errors. `next_variance` is the true variance of its next value."""
+    y = np.zeros(rows + 50)
+    next_variance = np.ones(rows + 50)
+    for t in range(1, len(y)):
+        error = np.sqrt(next_variance[t - 1]) * rng.normal()
+        y[t] = 0.1 + 0.5 * y[t - 1] + error
+        next_variance[t] = 0.05 + 0.25 * error**2 + 0.7 * next_variance[t - 1]
+    return {"y": y[50:], "next_variance": next_variance[50:]}
+
+
+def study(simulate, rows, model, instruments):
+    """Each parameter's coverage and root mean squared error. The model's start values are the truth."""
+    truth = np.array(list(model.params.values()))
+    errors = []
+    covered = []
+    for seed in range(SAMPLES):
+        fit = tc.gmm(model, simulate(np.random.default_rng(seed), rows), instruments=instruments)
+        error = fit.params.to_numpy() - truth
+        errors.append(error)
+        covered.append(fit.converged & (np.abs(error) < 1.96 * fit.bse.to_numpy()))
+    coverage = np.mean(covered, axis=0)
+    rmse = np.sqrt(np.mean(np.square(errors), axis=0))
+    print(f"\n{simulate.__name__}, n = {rows}, {type(instruments).__name__}: coverage {coverage}, RMSE {rmse.round(5)}")
+    return coverage, rmse
+
+
+def assert_covers(coverage):
+    assert coverage.min() >= 0.92
+    assert coverage.max() <= 0.98
+
+
+SQUARED = tc.Model("y = a + b * x^2", {"a": 1.0, "b": 0.5})
+CONTROLLED = tc.Model("y = a + b * x + c * w", {"a": 1.0, "b": 0.5, "c": 1.0})
+DESIGNS = {
+    "wrong first stage, 500": (heteroskedastic_first_stage, 500, SQUARED, tc.VAR(["y", "x"], lags=0, exog=["z"])),
+    "wrong first stage, 2000": (heteroskedastic_first_stage, 2000, SQUARED, tc.VAR(["y", "x"], lags=0, exog=["z"])),
+    "omitted control": (controlled_regression, 500, CONTROLLED, tc.VAR(["y", "x"], lags=0, exog=["z1", "z2"])),
+    "four leads": (four_lead_economy, 500, rule(FOUR_LEADS), tc.VAR(["pi", "x"])),
+    "last period": (policy_shock_economy, 500, rule(ONE_LEAD, given=-1), tc.VAR(["pi", "x", "i"])),
+}
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_intervals_cover(design):
+    simulate, rows, model, base = DESIGNS[design]
+    assert_covers(study(simulate, rows, model, tc.OptimalInstruments(base))[0])
+
+
+def test_a_right_base_attains_the_bound_and_beats_plain_instruments():
+    model = tc.Model("y(+1) = b + rho * y", {"b": 0.1, "rho": 0.5})
+    coverage, optimal = study(garch_autoregression, 1000, model, tc.OptimalInstruments(tc.GARCH("y", lags=1)))
+    plain = study(garch_autoregression, 1000, model, ["y", "y(-1)"])[1]
+    # Dividing by the true variance gives the optimal instruments exactly.
+    known = tc.Model("(y(+1) - b - rho * y) / next_variance", model.params)
+    bound = study(garch_autoregression, 1000, known, ["y"])[1]
+    assert_covers(coverage)
+    assert (optimal < 0.85 * plain).all()
+    assert (optimal < 1.05 * bound).all()
+
+
+def test_nothing_is_lost_where_plain_instruments_are_efficient():
+    model = tc.Model(euler().equations, {"beta": 0.97, "alpha": 2.0})
+    coverage, optimal = study(euler_economy, 200, model, tc.OptimalInstruments(log_var()))
+    plain = study(euler_economy, 200, model, ["c", "R"])[1]
+    assert_covers(coverage)
+    assert (optimal < 1.03 * plain).all()
