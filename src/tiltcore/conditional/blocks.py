@@ -33,6 +33,7 @@ class BlockFamily(Family):
         self.positive = one_step.positive
         self.discrete = one_step.discrete
         self.recursive = one_step.recursive
+        self.kinked = one_step.kinked
         self.shareable = one_step.shareable
         self.variables = tuple(column for step in range(periods) for column in self.variables_at(step))
 

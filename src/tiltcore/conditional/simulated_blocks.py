@@ -1,13 +1,14 @@
 """A block of any base, drawn one date after another.
 
-Each node is a path through the block. It has its own shocks for every date, and one more for every date at which a
-discrete outcome or a mixture's component is picked.
+Each node is a path through the block, with its own shocks for every date. Where the base has discrete outcomes or a
+mixture's components, their sequences are summed exactly if they are few. Otherwise one more shock picks one at
+each date.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,24 +18,22 @@ import pandas as pd
 from tiltcore._errors import InputError
 from tiltcore._types import Floats, Indices
 from tiltcore.conditional.blocks import BlockFamily, redated
-from tiltcore.densities.interface import DensityState, DirectState, Family, Points
+from tiltcore.conditional.path_store import PathStore
+from tiltcore.densities.interface import MAX_BRANCHES, DensityState, DirectState, Family, Points
 from tiltcore.model.sample import Sample
 from tiltcore.model.syntax import Column
 
-# A search asks for the same paths at every value of the structural parameters, so a state keeps this many numbers.
-_MAX_KEPT_VALUES = 1 << 24
+# Each sequence that is summed repeats every node of the continuous shocks.
+_MAX_SEQUENCES_WITH_SHOCKS = 16
+_OUTCOMES_AT_ONCE = 1 << 18
+# A far node of a variable modelled in logs must not round to zero or infinity, since the next date takes its log.
+_POSITIVE_RANGE = (1e-300, 1e300)
+_STORE = PathStore()
 
 
 class BlockData(NamedTuple):
     sample: Sample
     first_date: Any  # as the one-step family prepared it
-
-
-class Paths(NamedTuple):
-    """Every variable of the block and every known column, flattened over rows and nodes."""
-
-    columns: dict[Column, Floats]
-    log_weights: Floats
 
 
 class SimulatedBlockFamily(BlockFamily):
@@ -49,9 +48,18 @@ class SimulatedBlockFamily(BlockFamily):
         self.drawn = self.variables
         self.known = tuple(column for column in columns if column not in self.variables)
         self.weighted = one_step.weighted
-        self.jumps = one_step.jumps or one_step.branches > 1
         self.shocks = periods * one_step.shocks
-        self.extra_shocks = periods * (one_step.extra_shocks + (one_step.branches > 1))
+
+        sequences = one_step.branches**periods
+        continuous = one_step.shocks + one_step.extra_shocks > 0
+        self._picks = sequences > (_MAX_SEQUENCES_WITH_SHOCKS if continuous else MAX_BRANCHES)
+        self.jumps = one_step.jumps or self._picks
+        self.extra_shocks = periods * (one_step.extra_shocks + self._picks)
+        self.branches = 1 if self._picks else sequences
+        if not self._picks:
+            cut_off = np.isin(self._branches_by_date(np.arange(sequences)), one_step.last_branches)
+            self.last_branches = tuple(np.flatnonzero(cut_off.any(axis=0)).tolist())
+
         # A date's density does not depend on its own outcomes, but they must be admissible until they are drawn.
         self._placeholders = {column: float(sample.columns[column][0]) for column in self.variables}
 
@@ -77,88 +85,139 @@ class SimulatedBlockFamily(BlockFamily):
     def draw(
         self, state: SimulatedBlockState, row_values: Floats, points: Points
     ) -> tuple[dict[Column, Floats], Floats | None]:
-        paths = self._paths(state, row_values, points)
-        columns = {column: paths.columns[column] for column in self.variables}
-        return columns, paths.log_weights if self.weighted or self.discrete else None
+        *outcomes, log_weights = self._paths(state, row_values, points, _fingerprint(row_values, points))
+        columns = dict(zip(self.variables, outcomes, strict=True))
+        if self.weighted or self.discrete or self.branches > 1:
+            return columns, log_weights
+        return columns, None
 
     def node_scores(self, state: SimulatedBlockState, row_values: Floats, points: Points) -> Floats:
-        columns = self._paths(state, row_values, points).columns
-        memory = self._first_memory(row_values, points)
-        total = np.zeros((len(row_values) * points.branch.shape[1], len(self.names)))
-        for step in range(self.periods):
-            at_nodes = self._state(state.scalar_values, columns, step, memory)
-            total += at_nodes.scores(None, by_row=True)
-            memory = at_nodes.next_memory_and_slopes()
-        return total.T
+        if not self.names:
+            return np.empty((0, len(row_values) * points.branch.shape[1]))
+        key = _fingerprint(row_values, points)
 
-    def _paths(self, state: SimulatedBlockState, row_values: Floats, points: Points) -> Paths:
-        key = hash((row_values.tobytes(), points.shocks.tobytes(), points.extra.tobytes(), points.branch.shape))
-        if key in state.kept_paths:
-            return state.kept_paths[key]
-        with np.errstate(all="ignore"):
-            paths = self._simulate(state.scalar_values, row_values, points)
-        size = len(paths.log_weights) * len(paths.columns)
-        if state.kept_values + size <= _MAX_KEPT_VALUES:
-            state.kept_paths[key] = paths
-            state.kept_values += size
-        return paths
+        def compute() -> Floats:
+            outcomes = self._paths(state, row_values, points, key)[:-1]
+            with np.errstate(all="ignore"):
+                return self._path_scores(state.scalar_values, row_values, outcomes)
 
-    def _simulate(self, values: Floats, row_values: Floats, points: Points) -> Paths:
-        shape = (len(row_values), points.branch.shape[1])
-        count = math.prod(shape)
-        columns = {column: np.repeat(row_values[:, k], shape[1]) for k, column in enumerate(self.known)}
-        columns |= {column: np.full(count, value) for column, value in self._placeholders.items()}
-        memory = self._first_memory(row_values, points)
-        if memory is not None:
-            memory = memory[:, : self.one_step.memory_size]
-        log_weights = np.zeros(count)
-        shocks = zip(self._by_date(points.shocks, shape), self._by_date(points.extra, shape), strict=True)
-        for step, (moving, extra) in enumerate(shocks):
-            outcomes, log_weight = self._draw_date(self._state(values, columns, step, memory), moving, extra)
-            columns.update(zip(self.variables_at(step), outcomes, strict=True))
-            log_weights += log_weight
+        return _STORE.fetch(state, ("scores", key), compute)
+
+    def _paths(self, state: SimulatedBlockState, row_values: Floats, points: Points, key: Hashable) -> Floats:
+        """Each variable and then the log weight, flattened over rows and nodes."""
+
+        def compute() -> Floats:
+            with np.errstate(all="ignore"):
+                return self._simulate(state.scalar_values, row_values, points)
+
+        return _STORE.fetch(state, ("paths", key), compute)
+
+    def _simulate(self, values: Floats, row_values: Floats, points: Points) -> Floats:
+        nodes = points.branch.shape[1]
+        shape = (len(row_values), nodes)
+        paths = np.zeros((len(self.variables) + 1, math.prod(shape)))
+        paths[:-1] = np.array(list(self._placeholders.values()))[:, None]
+        # These are views of `paths`, which is filled in date by date.
+        columns = self._known_columns(row_values, nodes) | dict(zip(self.variables, paths[:-1], strict=True))
+        memory = self._first_memory(row_values, nodes, self.one_step.memory_size)
+        for step, at_date in enumerate(self._points_by_date(points, shape)):
+            state = self._state(values, columns, step, memory)
+            if self._picks:
+                outcomes = self._pick(state, at_date)
+            else:
+                outcomes, log_weights = self.one_step.draw(state, state.row_values, at_date)
+                if log_weights is not None:
+                    paths[-1] += log_weights
+            for own, column in zip(self.one_step.variables, self.variables_at(step), strict=True):
+                columns[column][:] = outcomes[own]
+                if column.name in self.positive:
+                    columns[column].clip(*_POSITIVE_RANGE, out=columns[column])
             if memory is not None and step < self.periods - 1:
                 memory = self._state(values, columns, step, memory).next_memory()
-        return Paths(columns, log_weights)
+        return paths
 
-    def _draw_date(self, state: DensityState, shocks: Floats, extra: Floats) -> tuple[list[Floats], Floats | float]:
-        """One outcome of each variable on each path, and the log weight that its shocks carry."""
+    def _pick(self, state: DensityState, points: Points) -> dict[Column, Floats]:
+        """The outcomes on each path, in the branch that its last extra shock picks."""
         from scipy.special import ndtr
 
         family = self.one_step
-        branches = np.arange(family.branches)[None]
-        points = Points(
-            shocks[:, :, None].repeat(family.branches, axis=2),
-            extra[: family.extra_shocks, :, None].repeat(family.branches, axis=2),
-            branches,
-        )
-        outcomes, log_weights = family.draw(state, state.row_values, points)
-        if family.branches == 1:
-            return [outcomes[column] for column in family.variables], 0.0 if log_weights is None else log_weights
-        assert log_weights is not None
-        cumulative = np.exp(log_weights).reshape(-1, family.branches).cumsum(axis=1)
-        branch = (cumulative < ndtr(extra[-1])[:, None] * cumulative[:, -1:]).sum(axis=1)
-        picked = np.arange(len(branch)) * family.branches + branch
-        return [outcomes[column][picked] for column in family.variables], 0.0
+        count = len(state.row_values)
+        at_once = max(1, _OUTCOMES_AT_ONCE // family.branches)
+        picked = {column: np.empty(count) for column in family.variables}
+        for first in range(0, count, at_once):
+            part = slice(first, first + at_once)
+            every = Points(
+                points.shocks[:, part].repeat(family.branches, axis=2),
+                points.extra[:-1, part].repeat(family.branches, axis=2),
+                np.arange(family.branches)[None],
+            )
+            outcomes, log_weights = family.draw(state, state.row_values[part], every)
+            assert log_weights is not None
+            cumulative = np.exp(log_weights).reshape(-1, family.branches).cumsum(axis=1)
+            branch = (cumulative < ndtr(points.extra[-1, part]) * cumulative[:, -1:]).sum(axis=1)
+            positions = np.arange(len(branch)) * family.branches + branch
+            for column, values in picked.items():
+                values[part] = outcomes[column][positions]
+        return picked
 
-    def _by_date(self, shocks: Floats, shape: tuple[int, int]) -> Iterator[Floats]:
-        """The shocks of each date in turn, (shocks, paths)."""
-        flat = np.broadcast_to(shocks, (len(shocks), *shape)).reshape(len(shocks), math.prod(shape))
-        return iter(np.split(flat, self.periods))
+    def _path_scores(self, values: Floats, row_values: Floats, outcomes: Floats) -> Floats:
+        """The derivative of each path's log density in the parameters, (parameters, paths)."""
+        nodes = outcomes.shape[1] // len(row_values)
+        columns = self._known_columns(row_values, nodes) | dict(zip(self.variables, outcomes, strict=True))
+        memory = self._first_memory(row_values, nodes, None)
+        total = np.zeros((len(self.names), outcomes.shape[1]))
+        for step in range(self.periods):
+            state = self._state(values, columns, step, memory)
+            total += state.scores(None, by_row=True).T
+            if step < self.periods - 1:
+                memory = state.next_memory_and_slopes()
+        return total
 
-    def _first_memory(self, row_values: Floats, points: Points) -> Floats | None:
+    def _branches_by_date(self, sequences: Indices) -> Indices:
+        """The one-step branch of those sequences at each date, (periods, sequences)."""
+        if self.branches == 1:
+            return np.zeros((self.periods, len(sequences)), dtype=np.intp)
+        return np.array(np.unravel_index(sequences, (self.one_step.branches,) * self.periods))
+
+    def _points_by_date(self, points: Points, shape: tuple[int, int]) -> list[Points]:
+        """The points of each date, in which every path is a row with one node."""
+
+        def by_date(shocks: Floats) -> list[Floats]:
+            by_path = np.broadcast_to(shocks, (len(shocks), *shape)).reshape(len(shocks), math.prod(shape), 1)
+            return np.split(by_path, self.periods)
+
+        branches = self._branches_by_date(np.broadcast_to(points.branch, shape).ravel())
+        return list(map(Points, by_date(points.shocks), by_date(points.extra), branches[:, :, None]))
+
+    def _known_columns(self, row_values: Floats, nodes: int) -> dict[Column, Floats]:
+        return {column: np.repeat(row_values[:, k], nodes) for k, column in enumerate(self.known)}
+
+    def _first_memory(self, row_values: Floats, nodes: int, size: int | None) -> Floats | None:
+        """That many columns of what each path inherits, or all of them."""
         if not self.recursive:
             return None
-        return np.repeat(row_values[:, len(self.known) :], points.branch.shape[1], axis=0)
+        inherited = row_values[:, len(self.known) :]
+        return np.repeat(inherited[:, :size].T, nodes, axis=1).T
 
     def _state(self, values: Floats, columns: dict[Column, Floats], step: int, memory: Floats | None) -> DensityState:
         """The one-step density on every path, at one date of the block."""
         paths = np.arange(len(columns[self.variables[0]]))
         sample = Sample(columns, pd.RangeIndex(len(paths)), paths, paths)
-        state = self.one_step.at(values, self.one_step.prepare(redated(sample, step), memory))
+        try:
+            prepared = self.one_step.prepare(redated(sample, step), memory)
+        except InputError as error:
+            raise self._undefined() from error
+        state = self.one_step.at(values, prepared)
         if state is None:
-            raise InputError(f"After {step} periods, a path of the base reaches values at which it is not a density.")
+            raise self._undefined()
         return state
+
+    def _undefined(self) -> InputError:
+        return InputError(
+            f"The base ({self.description}) is iterated over {self.periods} periods, and some paths reach values at "
+            "which it is undefined. It must accept as lags all that it can draw: model a positive variable in logs, "
+            "and keep odds positive."
+        )
 
 
 class SimulatedBlockState(DirectState):
@@ -171,11 +230,6 @@ class SimulatedBlockState(DirectState):
         if inherited is None:
             inherited = np.empty((len(self.logpdf), 0))
         self.row_values = np.ascontiguousarray(np.column_stack([*known, inherited]))
-        self.kept_paths: dict[int, Paths] = {}
-        self.kept_values = 0
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "kept_paths": {}, "kept_values": 0}
 
     @cached_property
     def own_scores(self) -> Floats:
@@ -184,3 +238,10 @@ class SimulatedBlockState(DirectState):
 
     def next_memory(self) -> Floats | None:
         return self._steps[-1].next_memory()
+
+
+def _fingerprint(row_values: Floats, points: Points) -> Hashable:
+    """The rows in full, and a hash of each shock at the nodes."""
+    parts = (*points.shocks, *points.extra, points.branch)
+    hashes = tuple(hash(part.tobytes()) for part in parts)
+    return row_values.shape, row_values.tobytes(), points.branch.shape, hashes

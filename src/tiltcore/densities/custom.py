@@ -213,9 +213,13 @@ class CustomFamily(Family):
 class CustomState(DirectState):
     def __init__(self, family: CustomFamily, values: Floats, data: dict[Column, Floats]) -> None:
         self._family, self._data, self.scalar_values = family, data, values
-        self.logpdf = family.log_density(values, data)
-        known = np.array([data[column] for column in family.known]).reshape(len(family.known), len(self.logpdf))
+        rows = len(data[family.variables[0]])
+        known = np.array([data[column] for column in family.known]).reshape(len(family.known), rows)
         self.row_values = np.ascontiguousarray(known.T)
+
+    @cached_property
+    def logpdf(self) -> Floats:  # type: ignore[override]
+        return self._family.log_density(self.scalar_values, self._data)
 
     @cached_property
     def own_scores(self) -> Floats:

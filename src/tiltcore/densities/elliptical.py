@@ -30,17 +30,29 @@ class Errors:
         self.cov[self._lower] = self.cov.T[self._lower] = parameters[: len(self._lower[0])]
         root = _cholesky(self.cov)
         inverse_root = inverse_triangle(root)
-        self.precision, self._squares = inverse_root.T @ inverse_root, np.square(errors @ inverse_root.T).sum(axis=1)
+        self.precision = inverse_root.T @ inverse_root
+        self._whitener = inverse_root.T
+        self._log_determinant = np.log(root.diagonal()).sum()
         self.df = float(parameters[-1])
-        if student:
-            standard = student.logpdf(self._squares, count, self.df)
-        else:
-            standard = -(self._squares + count * math.log(2 * math.pi)) / 2
-        self.logpdf: Floats = standard - np.log(root.diagonal()).sum()
         self.root = _cholesky(self.cov[np.ix_(drawn, drawn)])
         self._inverse_root = inverse_triangle(self.root)
         self.inputs = np.append(self.root[self._drawn_lower], [0.0] * bool(student))
         self.constants = self._inverse_root[self._drawn_lower]
+
+    @cached_property
+    def logpdf(self) -> Floats:
+        count = len(self.cov)
+        if self._student:
+            standard = self._student.logpdf(self._squares, count, self.df)
+        else:
+            standard = -(self._squares + count * math.log(2 * math.pi)) / 2
+        logpdf: Floats = standard - self._log_determinant
+        return logpdf
+
+    @cached_property
+    def _squares(self) -> Floats:
+        squares: Floats = np.square(self.errors @ self._whitener).sum(axis=1)
+        return squares
 
     @cached_property
     def pull(self) -> Floats:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -149,13 +150,24 @@ class MixtureState(DensityState):
         count = family.branches
         self._weights = np.append(1 - values[1 - count :].sum(), values[1 - count :])
         self._parts = parts = [VARState(family, own, data) for own in values[: 1 - count].reshape(count, -1)]
-        joint = np.column_stack([part.logpdf for part in parts]) + np.log(self._weights)
-        self.logpdf = np.logaddexp.reduce(joint, axis=1)
-        self.shares = np.exp(joint - self.logpdf[:, None])
         self.row_values = np.hstack([part.row_values for part in parts])
         self.scalar_values = np.concatenate(
             [*(part.errors.inputs for part in parts), np.log(self._weights), *(part.errors.constants for part in parts)]
         )
+
+    @cached_property
+    def logpdf(self) -> Floats:  # type: ignore[override]
+        logpdf: Floats = np.logaddexp.reduce(self._joint_logpdf, axis=1)
+        return logpdf
+
+    @cached_property
+    def shares(self) -> Floats:
+        """The probability of each component, given a row's outcomes."""
+        return np.exp(self._joint_logpdf - self.logpdf[:, None])
+
+    @cached_property
+    def _joint_logpdf(self) -> Floats:
+        return np.column_stack([part.logpdf for part in self._parts]) + np.log(self._weights)
 
     def tables(self, extra: Floats, branch: Indices) -> Sequence[Floats]:
         return [(branch == k).astype(float) for k in range(len(self._parts))]

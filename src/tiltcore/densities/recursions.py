@@ -62,7 +62,8 @@ class Recursion:
                     self._links.append((m, k))
         self._carried = [*memories, *self._slopes]
         self._inputs = [*self._cells, *(each.value for each in self._carried)]
-        self._programs: dict[tuple[tuple[Node, ...], bool], Program] = {}
+        self._programs: dict[tuple[tuple[Node, ...], int], Program] = {}
+        self._pull_backs: dict[tuple[Node, ...], Program] = {}
         self._latest_warm_up: WarmUp | None = None
 
     def filtered(self, scalars: Floats, cells: Floats, edges: Indices, given: Floats | None) -> Floats:
@@ -72,8 +73,10 @@ class Recursion:
         work, rows = empty_padded(len(self._inputs), edges[-1]), len(cells)
         work[:rows], work[rows:, edges[-1] :] = cells, 1.0
         if given is not None:
-            work[rows:] = 0.0
-            work[rows : rows + given.shape[1]] = padded(given.T, edges[-1])
+            supplied = rows + given.shape[1]
+            work[rows:supplied, : edges[-1]] = given.T
+            work[rows:supplied, edges[-1] :] = given[-1, :, None]
+            work[supplied:] = 0.0
             return work
         initial, persistence = self._openings(scalars)
         for program in self._drives:
@@ -85,18 +88,20 @@ class Recursion:
         return work
 
     def evaluate(self, nodes: tuple[Node, ...], scalars: Floats, work: Floats, length: int) -> Floats:
-        if (nodes, False) not in self._programs:
-            self._programs[nodes, False] = compile_graph(nodes, self._scalars, self._inputs)
-        return run_along(self._programs[nodes, False], scalars, work, length)
+        """`work` may stop short of the memories' slopes, if the nodes do not need them."""
+        key = (nodes, len(work))
+        if key not in self._programs:
+            self._programs[key] = compile_graph(nodes, self._scalars, self._inputs[: len(work)])
+        return run_along(self._programs[key], scalars, work, length)
 
     def pull_back(self, nodes: tuple[Node, ...], weights: Floats, scalars: Floats, work: Floats) -> Floats:
         """Each row's derivative of the nodes times `weights`, which is (nodes, rows): (parameters, rows)."""
-        if (nodes, True) not in self._programs:
+        if nodes not in self._pull_backs:
             seeds = [Node() for _ in nodes]
             outputs = self._derivatives(list(zip(nodes, seeds, strict=True)))
-            self._programs[nodes, True] = compile_graph(outputs, self._scalars, [*self._inputs, *seeds])
+            self._pull_backs[nodes] = compile_graph(outputs, self._scalars, [*self._inputs, *seeds])
         cells = np.vstack([work, padded(weights, weights.shape[1])])
-        return run_along(self._programs[nodes, True], scalars, cells, weights.shape[1])
+        return run_along(self._pull_backs[nodes], scalars, cells, weights.shape[1])
 
     @cached_property
     def scores(self) -> tuple[Node, ...]:

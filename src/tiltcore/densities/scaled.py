@@ -127,18 +127,20 @@ class ScaledState(DensityState):
     def __init__(self, family: ScaledFamily, values: Floats, data: Series) -> None:
         self._family, self._data, self._plan, self.df = family, data, family.plan, float(values[-1])
         self._recursion, self._scalars = self._plan.recursion, family.scalars(values)
-        self._work = self._recursion.filtered(self._scalars, data.cells, data.edges, data.memory)
         self.scalar_values = np.zeros(family.extra_shocks)
-        found = self._evaluate((self._recursion.logpdf, *self._recursion.scores))
-        self.logpdf, self._scores = found[0] + data.regression.log_jacobian[data.rows], found[1:]
+
+    @cached_property
+    def logpdf(self) -> Floats:  # type: ignore[override]
+        family = self._family
+        logpdf: Floats = self._logpdf_and_scores[0] + self._data.regression.log_jacobian[self._data.rows]
         if family.capped and family.student:
-            self._squares = self._evaluate((self._plan.squares,))[0]
             with np.errstate(all="ignore"):
-                self.logpdf += family.student.logpdf(self._squares, len(family.variables), self.df)
+                logpdf += family.student.logpdf(self._squares, len(family.variables), self.df)
+        return logpdf
 
     @cached_property
     def row_values(self) -> Floats:  # type: ignore[override]
-        return np.ascontiguousarray(self._evaluate(self._row_nodes).T)
+        return np.ascontiguousarray(self._evaluate(self._row_nodes, self._levels).T)
 
     @cached_property
     def memory(self) -> Floats | None:  # type: ignore[override]
@@ -147,7 +149,7 @@ class ScaledState(DensityState):
 
     def next_memory(self) -> Floats | None:
         count = len(self._recursion.memories)
-        return self._evaluate(self._recursion.following[:count]).T if count else None
+        return self._evaluate(self._recursion.following[:count], self._levels).T if count else None
 
     def memory_and_slopes(self) -> Floats | None:
         return self._evaluate(self._recursion.current).T if self._recursion.memories else None
@@ -170,18 +172,41 @@ class ScaledState(DensityState):
     def _own_scores(self) -> Floats:
         student, count = self._family.student, len(self._family.variables)
         if not self._family.capped or not student:
-            return self._scores
+            return self._logpdf_and_scores[1:]
         pull = -student.precision(self._squares, count, self.df)[None] / 2
-        scores = self._scores + self._pull_back((self._plan.squares,), pull)
+        scores = self._logpdf_and_scores[1:] + self._pull_back((self._plan.squares,), pull)
         scores[-1] += student.df_score(self._squares, count, self.df)
         return scores
+
+    @cached_property
+    def _logpdf_and_scores(self) -> Floats:
+        return self._evaluate((self._recursion.logpdf, *self._recursion.scores))
+
+    @cached_property
+    def _squares(self) -> Floats:
+        return self._evaluate((self._plan.squares,))[0]
+
+    @cached_property
+    def _work(self) -> Floats:
+        """The data, the memories and their slopes."""
+        return self._recursion.filtered(self._scalars, self._data.cells, self._data.edges, self._data.memory)
+
+    @cached_property
+    def _levels(self) -> Floats:
+        """The data and the memories. On simulated paths it saves much time to leave out the slopes."""
+        data = self._data
+        if data.memory is None or data.memory.shape[1] > len(self._recursion.memories):
+            return self._work
+        return padded([*data.cells[:, : data.edges[-1]], *data.memory.T], data.edges[-1])
 
     @property
     def _row_nodes(self) -> tuple[Node, ...]:
         return self._plan.row_values(tuple(self._family.positions))
 
-    def _evaluate(self, nodes: tuple[Node, ...]) -> Floats:
-        return self._recursion.evaluate(nodes, self._scalars, self._work, self._data.edges[-1])[:, self._data.rows]
+    def _evaluate(self, nodes: tuple[Node, ...], work: Floats | None = None) -> Floats:
+        if work is None:
+            work = self._work
+        return self._recursion.evaluate(nodes, self._scalars, work, self._data.edges[-1])[:, self._data.rows]
 
     def _pull_back(self, nodes: tuple[Node, ...], weights: Floats) -> Floats:
         rows = self._data.rows

@@ -146,9 +146,13 @@ class VARState(DensityState):
     def __init__(self, family: RegressionFamily, values: Floats, data: Regression) -> None:
         self._drawn, self.z, means = family.positions, data.z, family.means(values, data)
         self.errors = Errors(data.y - means, values[len(family.coefficient_names) :], self._drawn, family.student)
-        self.logpdf = self.errors.logpdf + data.log_jacobian
+        self._log_jacobian = data.log_jacobian
         self.row_values = np.ascontiguousarray(means[:, self._drawn])
         self.scalar_values = np.concatenate([self.errors.inputs, self.errors.constants])
+
+    @cached_property
+    def logpdf(self) -> Floats:  # type: ignore[override]
+        return self.errors.logpdf + self._log_jacobian
 
     def tables(self, extra: Floats, branch: Indices) -> Sequence[Floats]:
         return self.errors.tables(extra)
