@@ -18,7 +18,7 @@ from tiltcore.numerics.integration import IntegrationRule, Sobol, choose_rule
 
 _KINKS = ("abs", "min", "max", *syntax.COMPARISONS)
 # A simulated path costs far more than a node of one period, so refinement starts from fewer.
-_SIMULATED_PATHS = 512
+_SIMULATED_PATHS = 1024
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable
 
 from tiltcore._types import Floats
 
-_MAX_BYTES = 1 << 27
+_MAX_BYTES = 1 << 28
 
 
 class PathStore:

@@ -6,7 +6,6 @@ in gaps, prewhitens and recolours, or adds up clusters; K weighs the lags.
 
 from __future__ import annotations
 
-import math
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal, TypeAlias
 
@@ -107,7 +106,8 @@ class LongRun:
 
     A positive `overlap` says that the series is a moving average of that order, as the errors of overlapping
     forecasts are. Those lags then get full weight (Hansen and Hodrick 1980). `hac` holds the Bartlett kernel that
-    takes over where that sum is not safely positive definite.
+    takes over where that sum is not safely positive definite. `model_overlap` is that order even where the user
+    chose another estimator, since a bootstrap must allow for it too.
     """
 
     center: bool = True
@@ -118,13 +118,14 @@ class LongRun:
     lag_weights: Floats | None = None
     filter: Floats | None = None
     overlap: int = 0
+    model_overlap: int = 0
 
     @classmethod
     def bind(cls, cov: CovarianceChoice, frame: Frame, sample: Sample, center: bool, overlap: int = 0) -> LongRun:
         """The user's choice; or if there is none, a covariance that allows for that many overlapping periods."""
         if cov is None and overlap:
             fallback = HAC(bandwidth=min(2 * (overlap + 1), len(sample)))
-            return replace(cls.bind(fallback, frame, sample, center), overlap=overlap)
+            return replace(cls.bind(fallback, frame, sample, center, overlap), overlap=overlap)
         if isinstance(cov, Cluster):
             return cls(center, groups=group_codes(cov.groups, frame, sample.source_rows))
         periods = sample.periods - sample.periods[0]
@@ -132,7 +133,7 @@ class LongRun:
             raise InputError(
                 f"The bandwidth, {cov.bandwidth:g}, exceeds the {periods[-1] + 1:,} periods of the sample."
             )
-        return cls(center, cov, periods=periods if cov and periods[-1] >= len(periods) else None)
+        return cls(center, cov, periods=periods if cov and periods[-1] >= len(periods) else None, model_overlap=overlap)
 
     def resampled(self, runs: Indices) -> LongRun:
         """The same estimator, untuned, on a resample whose rows came in those blocks or clusters."""
@@ -179,15 +180,6 @@ class LongRun:
     def truncated(self) -> bool:
         """Whether the overlapping lags have equal weights, under which a covariance need not be positive."""
         return bool(self.overlap) and self.lag_weights is not None and bool((self.lag_weights == 1).all())
-
-    def plain_kernel(self) -> LongRun:
-        """A tuned estimator without its filter or equal weights, which is positive semidefinite for any series."""
-        if not self.truncated:
-            return replace(self, filter=None)
-        assert self.hac is not None
-        bandwidth = float(self.hac.bandwidth)
-        weights = KERNELS[self.hac.kernel].weights(bandwidth, math.ceil(bandwidth) + 1)
-        return replace(self, bandwidth=bandwidth, lag_weights=weights)
 
     def _with_equal_weights(self, series: Floats) -> LongRun:
         """Hansen and Hodrick's estimator if it is safely positive definite for `series`, and otherwise this one."""

@@ -8,6 +8,8 @@ from tiltcore._errors import InputError
 from tiltcore._types import Floats
 
 _MIN_ROWS = 12
+# Blocks of length L lose a share of about P / (3 L) of the variance of sums over P overlapping periods.
+_LENGTH_PER_PERIOD = 4
 
 
 def optimal_block(series: Floats, stationary: bool) -> float:
@@ -15,6 +17,15 @@ def optimal_block(series: Floats, stationary: bool) -> float:
     if series.shape[1] < _MIN_ROWS or not len(series):
         raise InputError(f"Choosing a block length needs numbers on at least {_MIN_ROWS} rows. Give block=.")
     return max([1.0, *(_for_one(row - row.mean(), stationary) for row in series if np.ptp(row) > 0)])
+
+
+def block_for_overlap(overlap: int, rows: int) -> int:
+    """The shortest default block for rows that share that many periods with their neighbours."""
+    return min(_LENGTH_PER_PERIOD * (overlap + 1), _longest(rows))
+
+
+def _longest(rows: int) -> int:
+    return math.ceil(min(3 * math.sqrt(rows), rows / 3))
 
 
 def _for_one(centred: Floats, stationary: bool) -> float:
@@ -34,7 +45,7 @@ def _for_one(centred: Floats, stationary: bool) -> float:
     reach = min(2 * starts[0], lags[-1]) if len(starts) else lags[-1]
     tapered = np.clip(2 * (1 - lags / reach), 0, 1) * covariances
     spectrum, slope = 2 * tapered.sum() - tapered[0], 2 * lags @ tapered
-    longest = math.ceil(min(3 * math.sqrt(n), n / 3))
+    longest = _longest(n)
     if spectrum == 0:
         return longest
     return float(min(((1.0 if stationary else 1.5) * n * (slope / spectrum) ** 2) ** (1 / 3), longest))

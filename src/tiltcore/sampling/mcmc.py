@@ -177,7 +177,7 @@ def _begin(
     flat = [] if isinstance(target, FunctionTarget) else [k for k in range(len(x)) if k not in density.priors]
     widths, no_evidence = (density.upper - density.lower)[flat], None
     if not target.is_likelihood:
-        no_evidence = "the target is a criterion, not a likelihood"
+        no_evidence = target.why_no_likelihood
     elif np.isinf(widths).any():
         no_evidence = f"{check.quoted(np.array(target.names)[flat][np.isinf(widths)])} has no proper prior"
     elif adjustment is not None:

@@ -125,7 +125,8 @@ class ResamplableFit(Fit):
         """Estimate again on resamples, drawn after leads and lags are aligned. See `tiltcore.bootstrap`.
 
         By default the scheme is "cluster" for a fit with clusters, "stationary" for a time series or if
-        `block` is given, and otherwise "iid". Over-identified moments are recentred.
+        `block` is given, and otherwise "iid". Over-identified moments are recentred. If the model's
+        conditions span several periods, the default block is at least four times that span.
         """
         influence = self._influence
         assert influence is not None
@@ -136,6 +137,8 @@ class ResamplableFit(Fit):
         if (groups is not None) != ((scheme or default) == "cluster"):
             raise InputError('A fit made with cov=Cluster(groups) takes scheme="cluster", and no other fit does.')
         plan = Plan.make(scheme or default, len(sample), block, groups, lambda: influence.shares)
+        overlap = influence.long_run.model_overlap
+        plan = plan.allowing_for(overlap)
         task = FunctionTask(
             functools.partial(_refitted, self._refitter(plan)), plan, influence.estimate, studentized=True
         )
@@ -147,7 +150,7 @@ class ResamplableFit(Fit):
             sample,
             errors=errors,
             facts=facts,
-            inherited=self.warnings,
+            inherited=(*self.warnings, *announce(_broken_overlap(plan, overlap))),
             reps=reps,
             rng=rng,
             executor=executor,
@@ -156,6 +159,18 @@ class ResamplableFit(Fit):
 
     def _refitter(self, plan: Plan) -> Refit:
         raise NotImplementedError
+
+
+def _broken_overlap(plan: Plan, overlap: int) -> list[SamplingWarning]:
+    """A warning if the resamples part most rows from the neighbours whose periods they share."""
+    if not overlap or (plan.block or 1) >= 2 * (overlap + 1):
+        return []
+    remedy = "The sample is too short for longer ones." if plan.automatic else "Leave out scheme= and block=."
+    message = (
+        f"The conditions span {overlap + 1} periods, so neighbouring rows are correlated. Resampling "
+        f"({plan.describe()}) needs longer blocks to keep that, and its intervals are likely too narrow. {remedy}"
+    )
+    return [SamplingWarning(message)]
 
 
 def _refitted(refit: Refit, rows: Indices, runs: Indices) -> tuple[Floats, Floats]:

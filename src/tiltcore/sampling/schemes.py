@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -13,7 +13,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._kernels.resample import SCHEMES, Resampler
 from tiltcore._types import Floats, Indices
-from tiltcore.sampling.block_length import optimal_block
+from tiltcore.sampling.block_length import block_for_overlap, optimal_block
 
 Scheme: TypeAlias = Literal["stationary", "circular", "moving", "iid", "cluster"]
 BLOCK_SCHEMES = ("stationary", "circular", "moving")
@@ -30,6 +30,7 @@ class Plan:
     automatic: bool = False
     order: Indices | None = None
     edges: Indices | None = None
+    lengthened: bool = False  # whether an automatic block was made longer for overlapping periods
 
     @classmethod
     def make(
@@ -58,13 +59,23 @@ class Plan:
             )
         return cls(scheme, n, length)
 
+    def allowing_for(self, overlap: int) -> Plan:
+        """With an automatic block long enough for rows that share that many periods with their neighbours."""
+        shortest = block_for_overlap(overlap, self.n)
+        if not overlap or not self.automatic or self.block is None or self.block >= shortest:
+            return self
+        return replace(self, block=float(shortest), lengthened=True)
+
     def describe(self) -> str:
         if self.edges is not None:
             return f"{len(self.edges) - 1:,} clusters"
         if self.block is None:
             return self.scheme
         mean = "mean " if self.scheme == "stationary" else ""
-        return f"{self.scheme}, {mean}block length {self.block:.4g}{' (Politis-White)' if self.automatic else ''}"
+        description = f"{self.scheme}, {mean}block length {self.block:.4g}"
+        if self.lengthened:
+            return f"{description} (for overlapping periods)"
+        return f"{description} (Politis-White)" if self.automatic else description
 
     def resampler(self) -> Resampler:
         return Resampler(SCHEMES[self.scheme], self.n, self.block or 1.0, self.edges)

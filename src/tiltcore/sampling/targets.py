@@ -30,6 +30,7 @@ class Target:
     lower: Floats
     upper: Floats
     is_likelihood = True
+    why_no_likelihood = "the target is a criterion, not a likelihood"
     has_gradient = True
     priors: Mapping[str, Any] | None = None  # for a call that gives none
     facts: tuple[tuple[str, str], ...] = ()

@@ -15,7 +15,7 @@ _TOLERABLE = 0.01
 # A change in the scores counts a fifth as much, so 5% is tolerable.
 _SCORE_WEIGHT = 0.2
 _QUADRATURE_AIM = 1e-7
-# Quadrature converges more slowly along a shock that passes through a quantile function.
+# Quadrature converges more slowly along a shock that passes through a quantile function, and is costly on paths.
 _QUANTILE_AIM = 1e-4
 FEW_DRAWS, _EDGE_SHARE = 20, 1e-5
 _MAX_AUTOMATIC_NODES = 1 << 16
@@ -65,7 +65,8 @@ def refine(evaluator: Evaluator, result: Evaluation) -> tuple[Evaluator, Error]:
 
 
 def _climb(evaluator: Evaluator, result: Evaluation) -> tuple[Evaluator, Error]:
-    aim = _QUANTILE_AIM if evaluator.problem.base.family.extra_shocks else _QUADRATURE_AIM
+    family = evaluator.problem.base.family
+    aim = _QUANTILE_AIM if family.extra_shocks or family.simulated else _QUADRATURE_AIM
     aim = aim if isinstance(evaluator.rule, Quadrature) else _TOLERABLE
     rungs: list[tuple[Evaluator, Error]] = []
     while True:
@@ -118,7 +119,7 @@ def few_draws(evaluator: Evaluator, result: Evaluation) -> list[IntegrationWarni
 
 
 def _repeat(evaluator: Evaluator, result: Evaluation) -> Evaluation:
-    return evaluator.evaluate(result.values, result.base, result.keep, audited=True)
+    return evaluator.evaluate(result.values, result.base, result.keep, audited=True, base_scores=False)
 
 
 def _compare(repeated: Evaluation, result: Evaluation) -> Error:

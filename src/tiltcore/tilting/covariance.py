@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from tiltcore._types import Floats
@@ -31,16 +33,33 @@ def sandwich(influence: Floats, n_structural: int, long_run: LongRun) -> tuple[F
 
 
 def _extended(influence: Floats, n_leading: int, tuned: LongRun) -> Floats:
-    """The long-run covariance of every series, by an estimator that was tuned for the leading ones alone.
-
-    A prewhitening filter does not apply to the others, and equal weights need not keep their covariance positive.
-    They then take from a plain kernel their regression on the leading series, and the covariance of what it leaves.
-    """
-    if tuned.filter is None and not tuned.truncated:
+    """The long-run covariance of every series, by an estimator that was tuned for the leading ones alone."""
+    if tuned.truncated:
+        return _semidefinite(tuned.matrix(influence), n_leading, np.linalg.norm(influence, axis=1))
+    if tuned.filter is None:
         return tuned.matrix(influence)
-    plain = tuned.plain_kernel().matrix(influence)
+    # The prewhitening filter is of the leading series alone, so the rest take it through their regression on those.
+    plain = replace(tuned, filter=None).matrix(influence)
     leading = slice(n_leading)
     regression = np.linalg.solve(plain[leading, leading], plain[leading])
     correction = tuned.matrix(influence[leading]) - plain[leading, leading]
     whole: Floats = plain + regression.T @ correction @ regression
     return whole
+
+
+def _semidefinite(matrix: Floats, n_leading: int, units: Floats) -> Floats:
+    """The matrix without any negative variance in what a regression on the leading series leaves of the others.
+
+    Equal weights on the lags can give one. The leading rows and columns do not change, and the estimate stays
+    consistent, which it would not if a kernel of fixed bandwidth supplied the rest.
+    """
+    leading = slice(n_leading)
+    rest = slice(n_leading, None)
+    scale = np.outer(units, units)
+    standard = matrix / scale
+    explained = standard[rest, leading] @ np.linalg.solve(standard[leading, leading], standard[leading, rest])
+    variances, directions = np.linalg.eigh(standard[rest, rest] - explained)
+    negative_part = (directions * np.minimum(variances, 0.0)) @ directions.T
+    repaired = matrix.copy()
+    repaired[rest, rest] -= negative_part * scale[rest, rest]
+    return repaired

@@ -149,8 +149,7 @@ class Estimator:
             *([("Base drift", f"{drift:.3g} standard errors, in {drifter}")] if search.joint else []),
         )
         target = TiltedTarget(evaluator, np.arange(len(found.x) - k), found.x, self.penalty)
-        # Only the unpenalised joint likelihood is a true one; the others leave out or distort the base's part.
-        target.estimate, target.sandwich = found.x, None if self.joint and not self.penalty else covariance[:k, :k]
+        target.adjust_to(found.x, covariance, self.joint)
         names, estimate = problem.parameters.free_names, found.x[:k]
         return TiltedFit(
             _title=f"Tilted likelihood, {'joint' if self.joint else 'two-step'}",

@@ -107,7 +107,13 @@ class Evaluator:
         return self if self.interpolation is None else Evaluator(self.problem, self.rule, self.threads)
 
     def evaluate(
-        self, values: Floats, base: Member, keep: float | None = None, held: Layout | None = None, audited: bool = False
+        self,
+        values: Floats,
+        base: Member,
+        keep: float | None = None,
+        held: Layout | None = None,
+        audited: bool = False,
+        base_scores: bool = True,
     ) -> Evaluation:
         """With `keep`, also the scores of the objective that keeps that share of the KL; 1 is the likelihood."""
         problem, residuals = self.problem, self.problem.residuals
@@ -119,7 +125,9 @@ class Evaluator:
         if not np.isfinite(observed).all():
             return result
         inputs = problem.conditions.inputs(base.state, problem.sample)
-        result.tilts = tilts = self._project(Task(values, base.state, inputs, observed[0], keep, held, audited))
+        base_slopes = base_scores or len(problem.free_shared) > 0
+        task = Task(values, base.state, inputs, observed[0], keep, held, audited, base_slopes)
+        result.tilts = tilts = self._project(task)
         if tilts.status.any():
             return result
         if tilts.slopes is not None and not (defined := np.isfinite(tilts.slopes)).all():

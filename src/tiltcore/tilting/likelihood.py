@@ -100,14 +100,20 @@ class TiltedLikelihood:
         target = TiltedTarget(
             self._evaluator, sampled, np.append(problem.parameters.start, problem.base.estimate[sampled])
         )
-        if len(sampled) == 0 and not sharing:
-            # With the base held, intervals need the sandwich of the two-step fit.
-            target.sandwich = np.full((len(target.names),) * 2, np.nan)
-            with contextlib.suppress(TiltcoreError), collecting_warnings():
-                require_estimable(problem.model)
-                fit = Estimator(joint=False).fit(self._evaluator, LongRun(), target.start)
-                if fit.converged:
-                    target.estimate, target.sandwich = fit._target.estimate, fit._target.sandwich
+        joint = sharing or len(sampled) > 0
+        if joint and not problem.overlap:
+            return target
+        # With the base held, or with blocks that overlap, intervals need the sandwich of the matching fit.
+        target.sandwich = np.full((len(target.names),) * 2, np.nan)
+        if 0 < len(sampled) < len(problem.base.names):
+            return target
+        long_run = LongRun.bind(None, problem.frame, problem.sample, center=True, overlap=problem.overlap)
+        with contextlib.suppress(TiltcoreError), collecting_warnings():
+            require_estimable(problem.model, problem.base.shared)
+            fit = Estimator(joint).fit(self._evaluator, long_run, problem.parameters.start)
+            if fit.converged:
+                target.estimate = fit._target.estimate
+                target.sandwich = fit._target.sandwich
         return target
 
     def _evaluate(self, params: Mapping[str, float] | None, keep: float | None, quiet: bool = False) -> Evaluation:

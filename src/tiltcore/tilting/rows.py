@@ -47,6 +47,7 @@ class Task(NamedTuple):
     keep: float | None = None
     held: Layout | None = None
     audited: bool = False
+    base_slopes: bool = True  # if not, a projector may leave them out
 
 
 @dataclass
@@ -133,7 +134,10 @@ class Projector:
         """The part in the base differentiates its density, not its draws."""
         conditions, shape, q = self.conditions, chunk.weights.shape, multipliers.shape[1]
         derivatives = conditions.residuals.differentiate(task.values, conditions.residuals.prepare(chunk.columns))
-        scores = conditions.family.node_scores(task.state, conditions.row_values(task.inputs[chunk.rows]), chunk.points)
+        scores = np.empty((0, chunk.weights.size))
+        if task.base_slopes:
+            row_values = conditions.row_values(task.inputs[chunk.rows])
+            scores = conditions.family.node_scores(task.state, row_values, chunk.points)
         if self.grid.branching:
             possible = chunk.weights.ravel() > np.exp(IMPOSSIBLE)
             derivatives, scores = np.where(possible, derivatives, 0.0), np.where(possible, scores, 0.0)

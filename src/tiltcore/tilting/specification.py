@@ -8,6 +8,7 @@ import numpy as np
 
 from tiltcore._errors import TiltcoreError
 from tiltcore._types import Floats
+from tiltcore.conditional.blocks import FittedBlock
 from tiltcore.densities.fitting import FittedDensity
 from tiltcore.reporting.hypotheses import ChiSquareTest, WeightedChiSquareTest, quadratic_form
 from tiltcore.reporting.inference import Estimates
@@ -31,6 +32,8 @@ def base_estimates(optimum: Optimum) -> Estimates:
 def restriction_test(optimum: Optimum) -> ChiSquareTest:
     """A Wald test at the base's own fit without the restrictions, with its sandwich covariance."""
     base, name = optimum.problem.base, "Wald test"
+    if isinstance(base, FittedBlock):
+        base = base.one_step
     equalities, parameters = base.equalities, optimum.problem.parameters
     if not equalities:
         return ChiSquareTest._inapplicable(name, "the restrictions on the base", "it has none")

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from tiltcore._errors import TiltcoreWarning
+from tiltcore._errors import SamplingWarning, TiltcoreWarning
 from tiltcore._types import Floats, Indices
 from tiltcore.model.model import is_differentiable
 from tiltcore.sampling.targets import Target
@@ -24,7 +24,22 @@ class TiltedTarget(Target):
         self.names = (*problem.parameters.free_names, *(problem.base.names[k] for k in sampled))
         self.lower = np.append(problem.parameters.lower, problem.base.lower[sampled])
         self.upper = np.append(problem.parameters.upper, problem.base.upper[sampled])
-        self.start, self.is_likelihood, self.has_gradient = start, penalty == 0, is_differentiable(problem.model)
+        self.start = start
+        self.has_gradient = is_differentiable(problem.model)
+        self.is_likelihood = penalty == 0 and not problem.overlap
+        if problem.overlap:
+            self.why_no_likelihood = "blocks of several periods overlap, so the target is a composite likelihood"
+
+    def adjust_to(self, estimate: Floats, covariance: Floats, joint: bool) -> None:
+        """Take a fit's estimate, and as much as is needed of the covariance of its structural and base parameters."""
+        self.estimate = estimate
+        if joint and self.is_likelihood:
+            # The other objectives leave out the base's part, distort it, or count a period more than once.
+            return
+        covered = len(self.names) - len(self._sampled)
+        if joint and self._evaluator.problem.overlap and np.isfinite(covariance).all():
+            covered = len(self.names)
+        self.sandwich = covariance[:covered, :covered]
 
     def value(self, x: Floats) -> float:
         return self._value(self._evaluate(x, None))
@@ -45,7 +60,16 @@ class TiltedTarget(Target):
     def doubts(self, draws: Floats) -> list[TiltcoreWarning]:
         results = (self._evaluate(x, None) for x in draws)
         error = max(audit.integration_error(self._evaluator, result) for result in results if result is not None)
-        return [] if error.tolerable else [audit.integration_warning(self._evaluator, error, "some draws")]
+        doubts: list[TiltcoreWarning] = []
+        if not error.tolerable:
+            doubts.append(audit.integration_warning(self._evaluator, error, "some draws"))
+        if self._evaluator.problem.overlap and self.sandwich is not None and len(self.sandwich) < len(self.names):
+            message = (
+                "The base's parameters have no sandwich covariance, and overlapping blocks count each period more "
+                "than once, so the intervals of those parameters may not cover."
+            )
+            doubts.append(SamplingWarning(message))
+        return doubts
 
     def _evaluate(self, x: Floats, keep: float | None) -> Evaluation | None:
         problem, split = self._evaluator.problem, len(x) - len(self._sampled)
