@@ -252,6 +252,13 @@ class TestInAList:
         found = tc.gel(LINE, IV_DATA, instruments=[FIRST_STAGE, "z1"])
         assert list(found.multipliers.index) == ["const", "z1", "optimal(b)"]
 
+    @tolerates_weakness
+    def test_without_a_root_the_fit_has_not_converged(self):
+        data = euler_economy(np.random.default_rng(8), 40)
+        shuffled = data.assign(c=np.random.default_rng(8).permutation(data["c"].to_numpy()))
+        with pytest.warns(tc.ConvergenceWarning, match="held at the start values"):
+            assert not tc.gmm(euler(), shuffled, instruments=[OPTIMAL, "c"]).converged
+
 
 class TestRobustSet:
     @pytest.mark.filterwarnings("ignore:The set is at most:tiltcore.SamplingWarning")

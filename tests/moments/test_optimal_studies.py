@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import euler, euler_economy, log_var
+from cases import LINE, euler, euler_economy, linear_iv, log_var
 from moments.policy_rules import FOUR_LEADS, ONE_LEAD, four_lead_economy, policy_shock_economy, rule
 
 import tiltcore as tc
@@ -90,3 +90,23 @@ def test_nothing_is_lost_where_plain_instruments_are_efficient():
     plain = study(euler_economy, 200, model, ["c", "R"])[1]
     assert_covers(coverage)
     assert (optimal < 1.03 * plain).all()
+
+
+def robust_set_study(strength, instruments):
+    """How often the set holds the true slope, and how often it warns of weak identification."""
+    optimal = tc.OptimalInstruments(tc.VAR(["y", "x"], lags=0, exog=[f"z{k + 1}" for k in range(instruments)]))
+    outcomes = []
+    for seed in range(SAMPLES):
+        data = linear_iv(np.random.default_rng(seed), 300, strength, instruments)
+        found = tc.robust_set(LINE, data, {"b": [2.0]}, instruments=optimal)
+        outcomes.append((not found.empty, any("too seldom" in warning for warning in found.warnings)))
+    coverage, warned = np.mean(outcomes, axis=0)
+    print(f"\nrobust_set, {instruments} instruments of strength {strength}: coverage {coverage}, warned {warned}")
+    return coverage, warned
+
+
+def test_a_robust_set_covers_or_warns():
+    coverage, warned = robust_set_study(strength=0.6, instruments=3)
+    assert_covers(coverage)
+    assert warned < 0.01
+    assert robust_set_study(strength=0.03, instruments=10)[1] > 0.99

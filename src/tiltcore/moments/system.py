@@ -258,10 +258,12 @@ class MomentSystem:
             raise InputError("Every parameter is fixed. To test given values, use robust_set with a one-point grid.")
         if self.q >= self.k:
             return
-        remedy = "Add instruments" if self.problem is None else "Give the base more lags or exog"
+        remedy = "Add instruments, or fix a parameter."
+        if self.problem is not None:
+            remedy = "Give the base more lags or exog, or fix a parameter that the equations cannot tell from others."
         raise IdentificationError(
             f"{check.counted(self.q, 'moment')} ({check.quoted(self.labels)}) cannot identify {self.k} parameters "
-            f"({check.quoted(self.parameters.free_names)}). {remedy}, or fix a parameter."
+            f"({check.quoted(self.parameters.free_names)}). {remedy}"
         )
 
     def describe(self) -> list[tuple[str, str]]:
