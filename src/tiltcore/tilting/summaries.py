@@ -122,7 +122,7 @@ def transforms(law: Law, rows: Indices, uniforms: Floats) -> Floats:
     shares = np.hstack([_shares_below(law, rows, group) for group in groups])
     below = shares[:, 0::2]
     equal = shares[:, 1::2] * [column.name in family.discrete for column in family.variables]
-    return np.clip(below + uniforms * equal, 0, 1)  # type: ignore[no-any-return]
+    return np.clip(below + uniforms * equal, 0, 1)
 
 
 def _shares_below(law: Law, rows: Indices, variables: list[Column]) -> Floats:
