@@ -311,7 +311,6 @@ class TestBands:
             bands = pd.concat([forecast, response[1:]]).swaplevel(axis=1)
             truth = np.vstack([powers[1:] @ data.to_numpy()[-1], powers[1:4] @ [0, 0.8]])
             covered.append((bands["lower"] < truth) & (truth < bands["upper"]))
-        print(np.mean(covered, axis=0))
         np.testing.assert_allclose(np.mean(covered, axis=0), 0.9, atol=3 * (0.9 * 0.1 / 200) ** 0.5)
 
 
