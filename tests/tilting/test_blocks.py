@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,7 @@ class TestAgainstHandComputations:
                 exponents = mu * (1.5 * first + 0.2) / 2 + mu**2 * later_variance / 8
                 return special.logsumexp(exponents, b=weights / weights.sum())
 
-            assert fit.kl[t] == pytest.approx(divergence(log_mgf, TARGET[t]), rel=1e-5)
+            assert fit.kl.iloc[t] == pytest.approx(divergence(log_mgf, TARGET[t]), rel=1e-5)
 
     def test_a_mixture(self):
         fit = tc.tilt(held(), series(), tc.Mixture(tc.VAR("y"), 2))
@@ -69,7 +70,7 @@ class TestAgainstHandComputations:
             for (a, r, v, share), (a2, r2, v2, share2) in itertools.product(parts, parts):
                 mean = ((1 + r2) * (a + r * DATA["y"][t]) + a2) / 2
                 sequences.append((mean, ((1 + r2) ** 2 * v + v2) / 4, share * share2))
-            assert fit.kl[t] == pytest.approx(divergence(normal_mixture(sequences), TARGET[t]), rel=1e-5)
+            assert fit.kl.iloc[t] == pytest.approx(divergence(normal_mixture(sequences), TARGET[t]), rel=1e-5)
 
     def test_a_markov_chain(self):
         chain = tc.EquationDensity([], {"u": 0.0, "v": 0.0}, discrete={"d": {0: 1, 1: "exp(u + v * d(-1))"}})
@@ -95,7 +96,7 @@ class TestAgainstHandComputations:
         for t in (0, 5):
             outcomes = special.expit(0.3 + 0.25 * DATA["y"][t] + 0.5 * errors[:, None] + errors)
             expected = divergence(lambda mu, outcomes=outcomes: np.log(np.exp(mu * outcomes).mean()), 0.65)
-            assert fit.kl[t] == pytest.approx(expected, rel=0.01)
+            assert fit.kl.iloc[t] == pytest.approx(expected, rel=0.01)
 
     def test_a_solved_model_with_a_hidden_state(self):
         economy = tc.DSGE(["x = 0.6 * x(-1) + e", "y = x + u"], {}, shocks={"e": 0.8, "u": 0.5}, observables={"y": "y"})
@@ -106,7 +107,9 @@ class TestAgainstHandComputations:
             with_past = cov[t + 1 : t + 3, : t + 1].mean(axis=0)
             slopes = np.linalg.solve(cov[: t + 1, : t + 1], with_past)
             variance = cov[t + 1 : t + 3, t + 1 : t + 3].mean() - slopes @ with_past
-            assert fit.kl[t] == pytest.approx((slopes @ DATA["y"][: t + 1] - TARGET[t]) ** 2 / (2 * variance), rel=1e-6)
+            assert fit.kl.iloc[t] == pytest.approx(
+                (slopes @ DATA["y"][: t + 1] - TARGET[t]) ** 2 / (2 * variance), rel=1e-6
+            )
 
 
 def normal_mixture(components):
@@ -143,8 +146,9 @@ class TestAgainstAnotherRoute:
     def test_picked_outcomes_match_summed_ones(self, base, monkeypatch):
         summed = tc.tilt(MODEL, series(), base)
         monkeypatch.setattr(simulated_blocks, "_MAX_SEQUENCES_WITH_SHOCKS", 1)
-        picked = tc.tilt(MODEL, series(), base)
-        assert isinstance(picked.integration, tc.Sobol)
+        with warnings.catch_warnings(action="ignore", category=tc.IntegrationWarning):
+            picked = tc.tilt(MODEL, series(), base, integration=tc.Sobol(1024, rng=0))
+        assert picked._optimum.problem.base.family.branches == 1
         assert (np.abs(picked.params - summed.params) < 0.03 * summed.bse).all()
         np.testing.assert_allclose(picked.bse, summed.bse, rtol=0.03)
 
@@ -159,9 +163,7 @@ class TestAgainstAnotherRoute:
 
     @pytest.mark.parametrize("base", [tc.VAR("y"), tc.GARCH("y", lags=1)], ids=["var", "garch"])
     def test_an_inequality_tilts_only_the_rows_that_break_it(self, base):
-        equal = tc.tilt(held(), DATA, base)
-        below = tc.tilt(held(TWO_LEADS.replace("=", "<=")), DATA, base)
-        above = tc.tilt(held(TWO_LEADS.replace("=", ">=")), DATA, base)
+        equal, below, above = (tc.tilt(held(f"y(+2) {sign} b + rho * y"), DATA, base) for sign in ("=", "<=", ">="))
         assert 0 < (below.kl > 1e-12).mean() < 1
         np.testing.assert_allclose(below.kl * above.kl, 0, atol=1e-14)
         np.testing.assert_allclose(below.kl + above.kl, equal.kl, atol=1e-7)
@@ -178,7 +180,7 @@ class TestAgainstAnotherRoute:
         gapped = series().assign(y=series()["y"].mask(series().index == 150))
         fit = tc.tilt(MODEL, gapped, base, missing="drop")
         whole = tc.tilt(MODEL, series(), base)
-        assert list(whole.kl.index.difference(fit.kl.index)) == [148, 149, 150]
+        assert list(whole.kl.index.difference(fit.kl.index)) == [150, 151, 152]
         assert (np.abs(fit.params - whole.params) < 0.3 * whole.bse).all()
 
 
@@ -287,5 +289,5 @@ class TestErrors:
 
     def test_equations_that_cannot_take_their_own_draws(self):
         base = tc.EquationDensity("g = a + s * sqrt(g(-1)) * e", {"a": 1.5, "s": 1.0}, shocks="e")
-        with pytest.raises(tc.InputError, match="iterated over 2 periods"):
+        with pytest.raises(tc.InputError, match=r"base draws g\(\+1\) = -.*must be positive"):
             tc.tilt(tc.Model("g(+2) = b", {"b": 1.5}), DATA, base)

@@ -99,7 +99,7 @@ class SimulatedBlockFamily(BlockFamily):
         def compute() -> Floats:
             outcomes = self._paths(state, row_values, points, key)[:-1]
             with np.errstate(all="ignore"):
-                return self._path_scores(state.scalar_values, row_values, outcomes)
+                return self._path_scores(state.scalar_values, row_values, outcomes, points.branch)
 
         return _STORE.fetch(state, ("scores", key), compute)
 
@@ -160,15 +160,20 @@ class SimulatedBlockFamily(BlockFamily):
                 values[part] = outcomes[column][positions]
         return picked
 
-    def _path_scores(self, values: Floats, row_values: Floats, outcomes: Floats) -> Floats:
+    def _path_scores(self, values: Floats, row_values: Floats, outcomes: Floats, sequences: Indices) -> Floats:
         """The derivative of each path's log density in the parameters, (parameters, paths)."""
-        nodes = outcomes.shape[1] // len(row_values)
+        nodes = sequences.shape[1]
+        branches = self._branches_by_date(np.broadcast_to(sequences, (len(row_values), nodes)).ravel())
         columns = self._known_columns(row_values, nodes) | dict(zip(self.variables, outcomes, strict=True))
         memory = self._first_memory(row_values, nodes, None)
         total = np.zeros((len(self.names), outcomes.shape[1]))
         for step in range(self.periods):
             state = self._state(values, columns, step, memory)
-            total += state.scores(None, by_row=True).T
+            if self._picks:
+                total += state.scores(None, by_row=True).T
+            else:
+                # Within one component of a mixture the scores are polynomials, which quadrature integrates well.
+                total += state.scores_in_branch(branches[step]).T
             if step < self.periods - 1:
                 memory = state.next_memory_and_slopes()
         return total
@@ -238,6 +243,19 @@ class SimulatedBlockState(DirectState):
 
     def next_memory(self) -> Floats | None:
         return self._steps[-1].next_memory()
+
+
+def untilted_weights(weights: Floats, exponents: Floats) -> Floats:
+    """The base's own weights on the nodes, (rows, nodes), from the tilted ones and the exponents of the tilt.
+
+    A path's score has mean zero under the base, so its mean under these weights is integration error, and serves as a
+    control variate. They are zero in a row whose nodes have followed the tilt too far to describe the base.
+    """
+    with np.errstate(all="ignore"):
+        untilted = np.where(weights > 0, weights * np.exp(-exponents), 0.0)
+        untilted /= untilted.sum(axis=1, keepdims=True)
+        spread_well = np.square(untilted).sum(axis=1) < 2 * np.square(weights).sum(axis=1)
+    return np.where(spread_well[:, None], untilted, 0.0)
 
 
 def _fingerprint(row_values: Floats, points: Points) -> Hashable:

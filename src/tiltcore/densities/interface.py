@@ -298,6 +298,10 @@ class DensityState(ABC):
         `input_slopes` holds each row's derivative of that term in the row inputs, then the scalar ones.
         """
 
+    def scores_in_branch(self, branch: Indices) -> Floats:
+        """Each row's derivative of the log density of its outcomes together with that branch."""
+        return self.scores(None, by_row=True)
+
     def tables(self, extra: Floats, branch: Indices) -> Sequence[Floats]:
         """The value of each table at those nodes."""
         return ()

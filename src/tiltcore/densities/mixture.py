@@ -173,7 +173,15 @@ class MixtureState(DensityState):
         return [(branch == k).astype(float) for k in range(len(self._parts))]
 
     def scores(self, input_slopes: Floats | None, by_row: bool) -> Floats:
-        count, of_log_weights = len(self._parts), self.shares
+        scores = self._row_scores(self.shares, input_slopes)
+        return scores if by_row else scores.sum(axis=0)
+
+    def scores_in_branch(self, branch: Indices) -> Floats:
+        return self._row_scores(np.eye(len(self._parts))[branch], None)
+
+    def _row_scores(self, shares: Floats, input_slopes: Floats | None) -> Floats:
+        count = len(self._parts)
+        of_log_weights = shares
         slopes: Sequence[Floats | None] = [None] * count
         if input_slopes is not None:
             of_means, of_roots, more = np.hsplit(input_slopes, [self.row_values.shape[1], -count])
@@ -181,7 +189,6 @@ class MixtureState(DensityState):
                 np.hstack(own) for own in zip(np.hsplit(of_means, count), np.hsplit(of_roots, count), strict=True)
             ]
             of_log_weights = of_log_weights + more
-        parts = [part.weighted_scores(self.shares[:, k : k + 1], slopes[k]) for k, part in enumerate(self._parts)]
+        parts = [part.weighted_scores(shares[:, k : k + 1], slopes[k]) for k, part in enumerate(self._parts)]
         of_weights = of_log_weights / self._weights
-        scores = np.hstack([*parts, of_weights[:, 1:] - of_weights[:, :1]])
-        return scores if by_row else scores.sum(axis=0)
+        return np.hstack([*parts, of_weights[:, 1:] - of_weights[:, :1]])

@@ -20,6 +20,7 @@ from tiltcore._kernels.program import Program
 from tiltcore._types import Floats, Indices
 from tiltcore.conditional.conditions import Conditions
 from tiltcore.conditional.grid import Grid
+from tiltcore.conditional.simulated_blocks import untilted_weights
 from tiltcore.densities.interface import IMPOSSIBLE, DensityState, NodeMap, Points
 from tiltcore.model import syntax
 from tiltcore.model.compiler import compile_program
@@ -145,6 +146,8 @@ class Projector:
         emphasis = chunk.weights * (keep + np.einsum("rq,qrj->rj", chunk.response, derivatives[0]))
         loads = chunk.response.T[:, :, None] * chunk.weights + multipliers.T[:, :, None] * emphasis
         of_parameters = np.einsum("qrj,kqrj->rk", loads, derivatives[1:])
+        if conditions.family.simulated and len(scores):
+            emphasis -= keep * untilted_weights(chunk.weights, np.einsum("rq,qrj->rj", multipliers, derivatives[0]))
         return np.hstack([of_parameters, np.einsum("rj,krj->rk", emphasis, scores.reshape(len(scores), *shape))])
 
 
