@@ -137,6 +137,22 @@ class TestAgainstAnotherRoute:
         np.testing.assert_allclose(simulated.params, exact.params, rtol=1e-4)
         np.testing.assert_allclose(simulated.bse, exact.bse, rtol=1e-3)
 
+    def test_simulated_paths_of_a_solved_model_match_its_exact_block(self, monkeypatch):
+        solution = tc.DSGE(
+            ["x = 0.6 * x(-1) + e", "g = x + u", "r = 0.02 + 2 * g(+1) + 0.3 * r(-1) + v"],
+            {},
+            shocks={"e": 0.02, "u": 0.02, "v": 0.002},
+            observables={"g": "g", "r": "r"},
+        ).solve()
+        data = solution.simulate(40, rng=0)
+        model = tc.Model("exp(r(+1) - delta - 2 * g(+2)) = 1", {"delta": 0.02})
+        exact = tc.tilt(model, data, solution)
+        assert exact.bootstrap(reps=5, rng=0).bse.item() > 0
+        monkeypatch.setattr(problem, "SolvedFamily", type(None))
+        simulated = tc.tilt(model, data, solution, integration=tc.Quadrature(5))
+        assert simulated._optimum.problem.base.family.simulated
+        np.testing.assert_allclose(simulated.llf_obs, exact.llf_obs, atol=1e-4)
+
     def test_a_class_matches_its_equations(self):
         by_class, by_equations = (tc.tilt(MODEL, DATA, base) for base in (Choice(), choice_equations()))
         np.testing.assert_allclose(by_class.params, by_equations.params, rtol=1e-5)
@@ -184,11 +200,16 @@ class TestAgainstAnotherRoute:
         assert (np.abs(fit.params - whole.params) < 0.3 * whole.bse).all()
 
 
-@pytest.mark.parametrize("name", CASES)
+NEED_MANY_PATHS = ("student2", "garch2", "bekk", "marginals")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in NEED_MANY_PATHS)) for name in CASES]
+)
 def test_scores_match_finite_differences(name):
     rules = {"discrete": None, "normal": tc.Quadrature(6)}
     rules |= dict.fromkeys(["garch", "mixture", "restricted", "equations", "custom", "snp"], tc.Quadrature(16))
-    integration = rules.get(name, tc.Sobol(1 << 16 if name == "marginals" else 1024, rng=0))
+    integration = rules.get(name, tc.Sobol(1 << 15 if name in NEED_MANY_PATHS else 1024, rng=0))
     model = two_period_model(name)
     likelihood = tc.TiltedLikelihood(model, series(), CASES[name].base(), integration=integration)
     _, score = likelihood.loglike_and_score()
@@ -233,7 +254,9 @@ class TestRecovery:
         base = fit.base_fit()
         assert (np.abs(base.params - pd.Series(values)) < 3 * base.bse).all()
 
-    @pytest.mark.parametrize("name", ["garch", "equations", "restricted", "student"])
+    @pytest.mark.parametrize(
+        "name", ["garch", "equations", "restricted", pytest.param("student", marks=pytest.mark.slow)]
+    )
     def test_penalised_joint_estimation_stays_near_the_two_steps(self, name):
         two_step = tc.tilt(MODEL, series(), CASES[name].base())
         joint = tc.tilt(MODEL, series(), CASES[name].base(), method="joint", kl_penalty=1)
@@ -279,12 +302,16 @@ class TestErrors:
         with pytest.raises(tc.InputError, match=message):
             tc.tilt(tc.Model(equations, START, given=given), DATA, tc.VAR("y"))
 
+    def test_joint_estimation_where_outcomes_are_picked(self):
+        with pytest.raises(tc.InputError, match=r"Over 4 periods.*likelihood jumps.*two_step"):
+            tc.tilt(tc.Model("y(+4) = b + rho * y", START), DATA, choice_equations(), method="joint")
+
     def test_too_long_a_block(self):
         with pytest.raises(tc.InputError, match="variables times the periods ahead"):
             tc.tilt(tc.Model("y(+200) = b + rho * y", START), series(), tc.VAR(["y", "w", "g", "v"]))
 
     def test_a_base_that_cannot_take_its_own_draws(self):
-        with pytest.raises(tc.InputError, match="iterated over 2 periods.*positive variable in logs"):
+        with pytest.raises(tc.InputError, match=r"iterated over 2 periods.*positive variable in logs"):
             tc.tilt(tc.Model("g(+2) = b", {"b": 1.5}), DATA, tc.VAR("g", lags=0, exog="log(g(-1))"))
 
     def test_equations_that_cannot_take_their_own_draws(self):

@@ -48,8 +48,9 @@ class Conditions:
     def rule(self, given: IntegrationRule | None = None, smooth: bool = True) -> IntegrationRule:
         """The given rule once it is checked, or else a default for all the base's shocks."""
         smooth = smooth and self.is_smooth()
-        if given is None and self.family.simulated and (self.dimension > 2 or self.family.extra_shocks or not smooth):
-            return Sobol(_SIMULATED_PATHS, rng=0)
+        by_paths = self.family.simulated and self.dimension > 0
+        if given is None and by_paths and (self.dimension > 2 or self.family.extra_shocks or not smooth):
+            return Sobol(_SIMULATED_PATHS if self.family.branches == 1 else _SIMULATED_PATHS // 4, rng=0)
         return choose_rule(given, self.dimension, smooth, self.family.branches)
 
     def inputs(self, state: DensityState, sample: Sample) -> Floats:

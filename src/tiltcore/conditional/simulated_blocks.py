@@ -24,7 +24,7 @@ from tiltcore.model.sample import Sample
 from tiltcore.model.syntax import Column
 
 # Each sequence that is summed repeats every node of the continuous shocks.
-_MAX_SEQUENCES_WITH_SHOCKS = 16
+_MAX_SEQUENCES_WITH_SHOCKS = 9
 _OUTCOMES_AT_ONCE = 1 << 18
 # A far node of a variable modelled in logs must not round to zero or infinity, since the next date takes its log.
 _POSITIVE_RANGE = (1e-300, 1e300)
@@ -62,6 +62,14 @@ class SimulatedBlockFamily(BlockFamily):
 
         # A date's density does not depend on its own outcomes, but they must be admissible until they are drawn.
         self._placeholders = {column: float(sample.columns[column][0]) for column in self.variables}
+
+    def require_smooth(self) -> None:
+        if self._picks and self.names:
+            raise InputError(
+                f"Over {self.periods} periods the base has too many sequences of discrete outcomes or components to "
+                "sum, so they are drawn, and the likelihood jumps with the base's parameters. They cannot be "
+                'estimated jointly. Use method="two_step", with no parameter shared with the base.'
+            )
 
     def prepare(self, sample: Sample, memory: Floats | None = None) -> BlockData:
         return BlockData(sample, self.one_step.prepare(sample, memory))

@@ -182,6 +182,10 @@ class Family(ABC):
     def bounds(self) -> tuple[Floats, Floats]:
         return np.full(len(self.names), -math.inf), np.full(len(self.names), math.inf)
 
+    def require_smooth(self) -> None:
+        """Refuse a search over the parameters if the nodes jump with them."""
+        return
+
     def drawing(self, names: Sequence[str]) -> Family:
         """The family that draws those variables too, from further shocks after the present ones."""
         return self

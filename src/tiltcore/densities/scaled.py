@@ -174,7 +174,7 @@ class ScaledState(DensityState):
         if not self._family.capped or not student:
             return self._logpdf_and_scores[1:]
         pull = -student.precision(self._squares, count, self.df)[None] / 2
-        scores = self._logpdf_and_scores[1:] + self._pull_back((self._plan.squares,), pull)
+        scores: Floats = self._logpdf_and_scores[1:] + self._pull_back((self._plan.squares,), pull)
         scores[-1] += student.df_score(self._squares, count, self.df)
         return scores
 

@@ -90,6 +90,8 @@ def tilt(
         names = check.quoted(problem.parameters.free_names[k] for k in problem.free_shared[:, 0])
         raise InputError(f'The base shares {names} with the model, so it cannot be fitted first. Use method="joint".')
     problem.require_order()
+    if joint:
+        problem.base.family.require_smooth()
     long_run = LongRun.bind(cov, frame, problem.sample, center=True, overlap=problem.overlap)
     _require_enough_rows(problem, joint, long_run)
     evaluator = Evaluator(problem, problem.conditions.rule(integration), threads, read_interpolation(interpolation))
