@@ -9,12 +9,13 @@ import numpy as np
 
 from tiltcore._types import Floats
 from tiltcore.conditional.conditions import Conditions
+from tiltcore.conditional.discount_factor import DiscountFactor
 from tiltcore.conditional.grid import Grid
 from tiltcore.conditional.index_model import IndexModel, Loadings
 from tiltcore.densities.interface import IMPOSSIBLE, DensityState
 from tiltcore.numerics.cubature import Cubature
 from tiltcore.numerics.integration import IntegrationRule, Quadrature, Sobol
-from tiltcore.numerics.stacks import transposed
+from tiltcore.numerics.stacks import times, transposed
 
 _VALUES_AT_ONCE = 1 << 18
 # The nodes do not depend on the structural parameters, so this many of their values are kept between calls.
@@ -37,7 +38,7 @@ class BaseMoments:
         self._conditions = conditions
         self._state = state
         self._inputs = inputs
-        self._model = IndexModel.of(conditions)
+        self._model = conditions.index_model
         self._kept_nodes: list[tuple[Any, Floats]] | None = None
         if self._model is None:
             self._inputs, self._state_of_row = np.unique(inputs, axis=0, return_inverse=True)
@@ -52,6 +53,8 @@ class BaseMoments:
     def _by_indices(self, model: IndexModel, values: Floats) -> ResidualMoments:
         if model.structure.lognormal_scales and not self._conditions.family.random_scale:
             return _lognormal_moments(model.at(values, self._state, self._inputs))
+        if model.structure.has_discount_factor:
+            return _discount_factor_moments(DiscountFactor(model.at(values, self._state, self._inputs)))
         nodes = len(Cubature().nodes(model.structure.directions).weights)
         rows = 1 + _VALUES_AT_ONCE // (nodes * model.n_equations * (1 + 4 * self._conditions.family.random_scale))
         chunks = (self._inputs[first : first + rows] for first in range(0, len(self._inputs), rows))
@@ -120,15 +123,51 @@ def _lognormal_moments(loadings: Loadings) -> ResidualMoments:
     return ResidualMoments(scales * excess, variance, jacobian)
 
 
-def _cubature_moments(loadings: Loadings) -> ResidualMoments:
-    """By nodes along the indices, and in closed form along the linear terms."""
-    model = loadings.model
-    directions = model.structure.directions
-    nodes = Cubature().nodes(directions)
+def _discount_factor_moments(factor: DiscountFactor) -> ResidualMoments:
+    """For m = α + β z, every sum over the nodes is of β or of its derivative, whatever the number of returns."""
+    loadings = factor.loadings
+    scales, weights, shocks = _product_nodes(loadings)
+    discount = factor.at(shocks)
+    # Given the node, z has mean b + p s u, so the residuals' mean is α plus these two vectors times these two terms.
+    vectors = np.stack(np.broadcast_arrays(factor.term_means, factor.term_loadings), axis=1)
+    powers = np.vstack([np.ones(len(weights)), shocks])
+    terms = discount[:, None] * powers
+    term_means = terms @ weights
+    deviations = terms - term_means[:, :, None]
+    variance = transposed(vectors) @ ((deviations * weights) @ transposed(deviations) @ vectors)
+    variance += (np.square(discount) @ (weights * scales**2))[:, None, None] * loadings.remaining_covariance
+
+    # Each parameter's expected derivative of β z through β, as a combination of the two vectors.
+    derivatives = factor.slopes_at(shocks)
+    of_means, of_loadings = loadings.forward()
+    of_direction = (of_loadings @ loadings.axes[:, None])[..., 0]
+    sums = derivatives.in_index @ (weights * np.vstack([powers, shocks**2])).T
+    combinations = of_means[:, :, :1] * sums[:, None, :2] + of_direction[:, :, :1] * sums[:, None, 1:]
+    for parameter, values in derivatives.in_parameters:
+        combinations[:, parameter] += values @ (weights * powers).T
+    jacobian = combinations @ vectors
+    # The index's derivative also loads on the shocks that have no nodes, as z does.
+    covariance = of_loadings[:, :, 0] @ transposed(loadings.remainder)
+    jacobian += (derivatives.in_index @ (weights * scales**2))[:, None, None] * covariance
+    jacobian += term_means[:, :1, None] * of_means[:, :, 1:] + term_means[:, 1:, None] * of_direction[:, :, 1:]
+    for equation, parameter, values in factor.intercept_slopes():
+        jacobian[:, parameter, equation] += values
+    return ResidualMoments(factor.intercepts + times(transposed(vectors), term_means), variance, jacobian)
+
+
+def _product_nodes(loadings: Loadings) -> tuple[Floats, Floats, Floats]:
+    """The scale s and the weight of each node, and s u, (directions, nodes)."""
+    nodes = Cubature().nodes(loadings.model.structure.directions)
     mixing = loadings.scale_nodes(order=5)
     scales = mixing.scales.repeat(len(nodes.weights))
     weights = np.outer(np.exp(mixing.log_weights), nodes.weights).ravel()
-    shocks = scales * np.tile(nodes.shocks, len(mixing.scales))
+    return scales, weights, scales * np.tile(nodes.shocks, len(mixing.scales))
+
+
+def _cubature_moments(loadings: Loadings) -> ResidualMoments:
+    """By nodes along the indices, and in closed form along the linear terms."""
+    model = loadings.model
+    scales, weights, shocks = _product_nodes(loadings)
     at_nodes = loadings.at_nodes(shocks[None])
 
     mean = at_nodes.residuals @ weights

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from tiltcore._types import Floats
+from tiltcore.conditional.index_model import IndexModel
 from tiltcore.densities.interface import DensityState, Family, Points
 from tiltcore.model import syntax
 from tiltcore.model.residuals import Residuals
@@ -31,6 +33,14 @@ class Conditions:
     @cached_property
     def given(self) -> tuple[Column, ...]:
         return tuple(column for column in self.residuals.columns if column not in self.family.drawn)
+
+    @cached_property
+    def index_model(self) -> IndexModel | None:
+        """The conditions in terms of the few combinations of shocks that they see, if the base allows that."""
+        return IndexModel.of(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Conditions, (self.residuals, self.family)
 
     @property
     def dimension(self) -> int:

@@ -17,20 +17,22 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from tiltcore._kernels.program import Program
 from tiltcore._types import Floats
-from tiltcore.conditional.conditions import Conditions
 from tiltcore.conditional.indices import IndexStructure, index_structure
 from tiltcore.densities.interface import DensityState, NormalForm
 from tiltcore.densities.student import ScaleNodes
 from tiltcore.model import syntax
 from tiltcore.model.compiler import compile_program, empty_padded, run_along
 from tiltcore.model.syntax import Column, Expression, Leaf, Parameter
-from tiltcore.numerics.stacks import times, transposed
+from tiltcore.numerics.stacks import dots, times, transposed
+
+if TYPE_CHECKING:
+    from tiltcore.conditional.conditions import Conditions
 
 
 class Derivative(NamedTuple):
@@ -58,6 +60,10 @@ class Functions:
         self._scalars = tuple(map(Parameter, parameters.names))
         self._indices = tuple(indices)
         self._variables = (*indices, *map(Parameter, parameters.free_names))
+
+    @property
+    def varies_by_row(self) -> bool:
+        return bool(self._columns)
 
     def evaluate(self, values: Floats, known: Floats, indices: Floats | None = None) -> Floats:
         """The expressions, (rows, expressions, nodes), at `indices` of shape (rows, indices, nodes)."""
@@ -99,9 +105,11 @@ class Functions:
     def _run(self, program: Program, values: Floats, known: Floats, indices: Floats | None) -> Floats:
         """The program's outputs, (outputs, rows, nodes). There is one row if nothing varies by row."""
         inputs = [known[:, position, None] for position in self._column_positions]
+        n_nodes = 1
         if indices is not None:
             inputs = [*indices.transpose(1, 0, 2), *inputs]
-        shape = np.broadcast_shapes((1, 1), *(each.shape for each in inputs))
+            n_nodes = indices.shape[2]
+        shape = np.broadcast_shapes((1, n_nodes), *(each.shape for each in inputs))
         length = shape[0] * shape[1]
         cells = empty_padded(len(inputs), length)
         for cell, each in zip(cells, inputs, strict=True):
@@ -127,6 +135,9 @@ class IndexModel:
         self.lognormal_scales = Functions(structure.lognormal_scales, conditions)
         # The intercept of each equation, then any slopes.
         self.outer = Functions((*structure.intercepts, *structure.slopes), conditions, structure.index_inputs)
+        if structure.has_discount_factor:
+            self.known_intercepts = Functions(structure.intercepts, conditions)
+            self.common_slope = Functions(structure.slopes[:1], conditions, structure.index_inputs)
 
     @classmethod
     def of(cls, conditions: Conditions) -> IndexModel | None:
@@ -241,24 +252,15 @@ class Loadings:
         result = np.zeros((len(of_means), self.model.n_free))
         for form, parameter, values in self.model.constants.differentiate(self.values, self.known):
             result[:, parameter] += values[:, 0] * of_means[:, form]
-        derivatives = self.coefficient_derivatives()
-        if derivatives:
-            of_coefficients = _stacked_product(of_loadings, transposed(self.form.roots))
-            for form, position, parameter, values in derivatives:
-                through_mean = of_means[:, form] * self.form.means[:, position]
-                result[:, parameter] += values * (through_mean + of_coefficients[:, form, position])
+        for form, position, parameter, values in self.coefficient_derivatives():
+            through_mean = of_means[:, form] * self.form.means[:, position]
+            through_loadings = dots(of_loadings[:, form], self.form.roots[:, position])
+            result[:, parameter] += values * (through_mean + through_loadings)
         return result
 
     def to_base(self, of_means: Floats, of_loadings: Floats) -> Floats:
         """Each row's derivative of that function in the base's means, and then in the lower triangle of its root."""
         of_roots = transposed(self.coefficients) @ of_loadings
-        lower = np.tril_indices(of_roots.shape[1])
-        return np.hstack([times(transposed(self.coefficients), of_means), of_roots[:, *lower]])
-
-
-def _stacked_product(left: Floats, right: Floats) -> Floats:
-    """left @ right, as one large product if `right` serves every row."""
-    if len(right) > 1:
-        return left @ right
-    product: Floats = left.reshape(-1, left.shape[2]) @ right[0]
-    return product.reshape(*left.shape[:2], -1)
+        lower = np.flatnonzero(np.tri(of_roots.shape[1]))
+        of_triangle = of_roots.reshape(len(of_roots), -1).take(lower, axis=1)
+        return np.hstack([times(transposed(self.coefficients), of_means), of_triangle])

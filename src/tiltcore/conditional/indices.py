@@ -65,6 +65,19 @@ class IndexStructure:
         """The positions of the drawn variables that enter some index."""
         return sorted({position for index in self.indices for position, _ in index.coefficients})
 
+    @functools.cached_property
+    def has_discount_factor(self) -> bool:
+        """Whether one function of a single index multiplies every linear term, and all else is known."""
+        if len(self.indices) != 1 or len(set(self.slopes)) != 1:
+            return False
+        index = self.index_inputs[0]
+        return index in syntax.walk(self.slopes) and index not in syntax.walk(self.intercepts)
+
+    @functools.cached_property
+    def has_linear_discount_factor(self) -> bool:
+        """Whether that function is moreover linear in the index."""
+        return self.has_discount_factor and syntax.linear_coefficient(self.slopes[0], self.index_inputs[0]) is not None
+
     @property
     def directions(self) -> int:
         """How many directions of the shocks need nodes."""
@@ -89,7 +102,7 @@ def index_structure(
     without_linear = renamed | {placeholder: ZERO for placeholder in linear if placeholder is not None}
 
     indices = tuple(forms[placeholder] for placeholder in nonlinear)
-    intercepts = tuple(syntax.substitute(expression, without_linear) for expression in expressions)
+    intercepts = tuple(_simplified(syntax.substitute(expression, without_linear)) for expression in expressions)
     if not any(linear):
         return IndexStructure(indices, intercepts)
     terms = []
@@ -97,7 +110,7 @@ def index_structure(
     for expression, placeholder in zip(expressions, linear, strict=True):
         slope = None if placeholder is None else syntax.linear_coefficient(expression, placeholder)
         terms.append(Affine() if placeholder is None else forms[placeholder])
-        slopes.append(syntax.substitute(slope or ZERO, renamed))
+        slopes.append(_simplified(syntax.substitute(slope or ZERO, renamed)))
     return IndexStructure(indices, intercepts, tuple(terms), tuple(slopes))
 
 
@@ -235,6 +248,15 @@ def _choose_linear_terms(expressions: Sequence[Expression], placeholders: Sequen
         chosen.append(min(linear, key=uses.__getitem__, default=None))
     indices = {x for own, choice in zip(held, chosen, strict=True) for x in own if x != choice}
     return [None if choice in indices else choice for choice in chosen]
+
+
+def _simplified(expression: Expression) -> Expression:
+    """A sum of products, without its terms that are zero and its factors that are one."""
+    if isinstance(expression, Call) and expression.operation == "add":
+        return _sum(*map(_simplified, expression.args))
+    if isinstance(expression, Call) and expression.operation == "multiply":
+        return _product(*map(_simplified, expression.args))
+    return expression
 
 
 def _exponential(factor: Expression, exponent: Affine) -> _Terms:

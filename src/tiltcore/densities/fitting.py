@@ -199,7 +199,7 @@ class FittedDensity:
             bounds,
             max_iterations=400,
             secant=True,
-            abandon=degeneracy,
+            abandon=lambda x, _: degeneracy(x),
         )
         if found.failure and self.family.kinked:
             found = polish_at_kink(lambda x: self._point(first, x), found, bounds)

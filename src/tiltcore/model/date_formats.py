@@ -15,9 +15,9 @@ _DATE_NAMES = ("date", "dates", "time", "period", "quarter", "month", "yyyymm", 
 _REWRITTEN = [
     (re.compile(pattern), replacement)
     for pattern, replacement in (
-        (r"^(\d{4})-(\d\d)-(\d\d)([T ][\d:.]+)?(?:Z|[-+]\d\d:?\d\d)?$", r"\1-\2-\3\4"),
-        (r"^(\d{4})[/.](\d\d?)[/.](\d\d?)$", r"\1-\2-\3"),
-        (r"^(\d{4})(?:[-/]|:?[Mm])(0?[1-9]|1[0-2])$", r"\1-\2"),
+        (r"^(\d{4})-(\d\d)-(\d\d)([T ][\d:.]+)?(?:Z|[-+]\d\d:?\d\d)?$", "{}-{}-{}{}"),
+        (r"^(\d{4})[/.](\d\d?)[/.](\d\d?)$", "{}-{}-{}"),
+        (r"^(\d{4})(?:[-/]|:?[Mm])(0?[1-9]|1[0-2])$", "{}-{}"),
     )
 ]
 _QUARTERS = [
@@ -119,7 +119,7 @@ def _as_dates(labels: pd.Index[Any]) -> pd.Index[Any] | None:
 
 def _from_text(labels: pd.Index[Any], typical: str) -> pd.Index[Any] | None:
     def texts() -> pd.Index[Any]:
-        return pd.Index([str(label).strip() for label in labels], dtype=object)
+        return pd.Index([str(label).strip() for label in labels.tolist()], dtype=object)
 
     for pattern in _QUARTERS:
         if pattern.match(typical):
@@ -127,7 +127,8 @@ def _from_text(labels: pd.Index[Any], typical: str) -> pd.Index[Any] | None:
             return _periods(parts["year"].to_numpy(), parts["q"].to_numpy(), 4)
     for pattern, replacement in _REWRITTEN:
         if pattern.match(typical):
-            rewritten = [match.expand(replacement) if (match := pattern.match(text)) else "" for text in texts()]
+            matches = map(pattern.match, texts().tolist())
+            rewritten = [replacement.format(*match.groups("")) if match else "" for match in matches]
             dates = pd.DatetimeIndex(pd.to_datetime(rewritten, format="ISO8601", errors="coerce"))
             return dates.to_period("M") if pattern.groups == 2 else dates
     for pattern, formats in _FORMATTED:

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tiltcore import _checks as check
-from tiltcore._types import Floats
+from tiltcore._types import Bools, Floats
 from tiltcore.numerics.integration import IntegrationRule, Nodes, Quadrature, Sobol, choose_rule
 
 MAX_LEVEL = 4
 # Up to three directions a product rule is cheap, and exact to many digits.
 _PRODUCT_ORDERS = {1: 10, 2: 8, 3: 6}
-_FIRST_SOBOL_POINTS = 1024
+_FIRST_SOBOL_POINTS = 4096
+_TAIL = 4.0
 
 
 class SignedNodes(NamedTuple):
@@ -27,14 +28,20 @@ class SignedNodes(NamedTuple):
     weights: Floats
     description: str
 
+    @property
+    def outermost(self) -> Bools:
+        """The nodes that reach furthest along some direction, if that is far enough to be in the tail."""
+        reach = np.abs(self.shocks).max(axis=0, initial=0.0)
+        return np.asarray(reach >= max(_TAIL, 0.999 * reach.max()))
+
 
 @dataclass(frozen=True)
 class Cubature(IntegrationRule):
     """The default rule under a normal or Student-t base. It integrates only over what the equations see.
 
     Directions in which the residuals are linear have a closed form. The others get a product rule if there are up to
-    three, and otherwise a symmetric rule of degree five. Each `level` above zero is a finer rule, and -1 is a
-    cheaper one for searching.
+    three, and otherwise a symmetric rule of degree five. The rule of each `level` checks that of the level
+    below, and -1 is a cheap one for searching.
     """
 
     level: int = 0
@@ -49,9 +56,6 @@ class Cubature(IntegrationRule):
         """The number of nodes for a Student-t scale. Each one repeats all the other nodes."""
         first = 12 if directions <= 1 else 5
         return round(first * 1.5 ** max(self.level, 0))
-
-    def has_cheaper(self, directions: int) -> bool:
-        return self.level >= 0 and not is_product(directions)
 
     def _finer(self, dimension: int) -> Cubature:
         return Cubature(self.level + 1)
@@ -84,7 +88,9 @@ def _nodes(directions: int, level: int) -> SignedNodes:
         return degree_three(directions)
     if level == 0:
         return degree_five(directions)
-    return _symmetric_sobol(directions, _FIRST_SOBOL_POINTS * 4 ** (level - 1))
+    if level == 1:
+        return _second_degree_five(directions)
+    return _symmetric_sobol(directions, _FIRST_SOBOL_POINTS * 4 ** (level - 2))
 
 
 @functools.cache
@@ -95,24 +101,42 @@ def degree_three(directions: int) -> SignedNodes:
     return SignedNodes(np.hstack([axes, -axes]), weights, "cubature of degree 3")
 
 
+@functools.cache
 def degree_five(directions: int) -> SignedNodes:
-    """The origin, two nodes on each axis and four in each plane, which integrate every quintic exactly.
+    """The origin, and on one sphere two nodes for each axis and four for each plane. It is exact for every quintic.
 
     Past four directions, the weights on the axes are negative.
     """
-    axes = math.sqrt(3) * np.eye(directions)
+    radius = math.sqrt(directions + 2)
+    shocks, weights = _axes_and_planes(directions, on_axes=radius, in_planes=radius / math.sqrt(2))
+    # Off the axes, no single shock takes the whole radius.
+    rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((directions, directions)))[0]
+    return SignedNodes(rotation @ shocks, weights, "cubature of degree 5")
+
+
+def _second_degree_five(directions: int) -> SignedNodes:
+    """Another rule of that degree. It errs in other ways, so the gap between the two measures their error.
+
+    Thousands of Sobol points are less accurate than either, and would make a poor judge.
+    """
+    shocks, weights = _axes_and_planes(directions, on_axes=math.sqrt(3), in_planes=math.sqrt(3))
+    return SignedNodes(shocks, weights, "second cubature of degree 5")
+
+
+def _axes_and_planes(directions: int, on_axes: float, in_planes: float) -> tuple[Floats, Floats]:
+    """Symmetric nodes whose nonzero coordinates have those sizes, weighted to give the normal's fourth moments."""
+    axes = np.eye(directions)
     pairs = list(itertools.combinations(axes, 2))
-    in_planes = np.array([*(first + second for first, second in pairs), *(first - second for first, second in pairs)])
-    shocks = np.vstack([np.zeros(directions), axes, -axes, in_planes, -in_planes]).T
-    weights = np.concatenate(
-        [
-            [1 + (directions**2 - 7 * directions) / 18],
-            np.full(2 * directions, (4 - directions) / 18),
-            np.full(2 * len(in_planes), 1 / 36),
-        ]
-    )
+    diagonals = [*(first + second for first, second in pairs), *(first - second for first, second in pairs)]
+    outer = np.vstack([on_axes * axes, in_planes * np.array(diagonals).reshape(-1, directions)])
+    axis_weights = np.full(directions, (4 - directions) / (2 * on_axes**4))
+    plane_weights = np.full(len(diagonals), 1 / (4 * in_planes**4))
+    outer_weights = np.concatenate([axis_weights, plane_weights])
+
+    shocks = np.vstack([np.zeros(directions), outer, -outer]).T
+    weights = np.concatenate([[1 - 2 * outer_weights.sum()], outer_weights, outer_weights])
     used = weights != 0
-    return SignedNodes(np.ascontiguousarray(shocks[:, used]), weights[used], "cubature of degree 5")
+    return np.ascontiguousarray(shocks[:, used]), weights[used]
 
 
 def _symmetric_sobol(directions: int, count: int) -> SignedNodes:

@@ -35,6 +35,8 @@ class Point(NamedTuple):
 
 # None rejects the point.
 Objective: TypeAlias = Callable[[Floats], Point | None]
+# A reason to give up a search that has reached that point, or None.
+Abandon: TypeAlias = Callable[[Floats, Point], str | None]
 
 
 @dataclass(frozen=True)
@@ -59,11 +61,13 @@ def minimize(
     max_iterations: int = 200,
     tolerance: float = _TOLERANCE,
     secant: bool = False,
-    abandon: Callable[[Floats], str | None] = lambda _: None,
+    near: float = _NEAR,
+    abandon: Abandon = lambda x, point: None,
 ) -> Minimum:
     """Descend from `start`, where the objective is `first`. `abandon` may give a reason to stop.
 
     With `secant`, the metric is taken for a first Hessian and updated, which suits one that is never near the truth.
+    Within a squared distance of `near` standard errors, a step is also judged by the gradient, as the value is noisy.
     """
     x, point, previous, radius = start, first, np.inf, 0.0
     exact, failure, iteration, hessian, age = False, None, 0, None, 0
@@ -91,10 +95,10 @@ def minimize(
             break
         if iteration == max_iterations:
             failure = f"it reached the limit of {max_iterations} iterations"
-        if failure := failure or abandon(x):
+        if failure := failure or abandon(x, point):
             break
         iteration += 1
-        found = _line_search(objective, x, point, step, axes, bounds, patient=exact and fresh)
+        found = _line_search(objective, x, point, step, axes, bounds, patient=exact and fresh, near=near)
         if found is not None:
             moved = found[0] - x
             length = math.sqrt(abs(float(moved @ point.metric @ moved)))
@@ -208,6 +212,7 @@ def _line_search(
     axes: Floats,
     bounds: tuple[Floats, Floats],
     patient: bool,
+    near: float,
 ) -> tuple[Floats, Point, bool] | None:
     """A better point along the step, and whether it is the full step."""
     fall, length = float(-point.gradient @ step), 1.0
@@ -221,8 +226,8 @@ def _line_search(
         if rise < -1e-4 * length * fall and fall >= _GOOD_ENOUGH:
             return trial, found, length == 1
         # Near the minimum, noise in the value can hide progress that the gradient still shows.
-        near = fall < _NEAR and length == 1 and rise < 10 * _NEAR
-        if near and -found.gradient @ newton_step(axes, found.gradient, trial, bounds) < 0.5 * fall:
+        noisy = fall < near and length == 1 and rise < 10 * near
+        if noisy and -found.gradient @ newton_step(axes, found.gradient, trial, bounds) < 0.5 * fall:
             return trial, found, True
         length *= min(0.5, max(0.1, length * fall / (2 * max(rise + length * fall, 1e-300))))
     return None

@@ -8,12 +8,16 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from tiltcore.numerics.cubature import Cubature
 from tiltcore.numerics.integration import ExactSum, IntegrationRule, MonteCarlo, Quadrature, Sobol
+from tiltcore.reporting.base_check import BaseCheck
 from tiltcore.reporting.hypotheses import ChiSquareTest
 from tiltcore.runtime import checkpoints
 from tiltcore.runtime.archive import Location
 
-_RULES: dict[str, type[IntegrationRule]] = {rule.__name__: rule for rule in (Quadrature, Sobol, MonteCarlo, ExactSum)}
+_RULES: dict[str, type[IntegrationRule]] = {
+    rule.__name__: rule for rule in (Quadrature, Sobol, MonteCarlo, ExactSum, Cubature)
+}
 
 
 class Saveable:
@@ -50,6 +54,8 @@ def pack(value: Any) -> Any:
         return {"type": "table", "names": list(value.columns), "index": _pack_index(value.index), "columns": columns}
     if isinstance(value, ChiSquareTest):
         return {"type": "test", **dataclasses.asdict(value)}
+    if isinstance(value, BaseCheck):
+        return {"type": "base check", **{name: pack(part) for name, part in vars(value).items()}}
     if isinstance(value, IntegrationRule):
         return {"type": "rule", "rule": type(value).__name__, "arguments": vars(value)}
     return value
@@ -66,6 +72,8 @@ def unpack(value: Any) -> Any:
             return table.set_axis(list(value["names"]), axis=1)
         case "test":
             return ChiSquareTest(value["name"], value["null"], value["statistic"], value["df"], value["reason"])
+        case "base check":
+            return BaseCheck(unpack(value["params"]), unpack(value["bse"]), value["distance"], value["reason"])
         case "rule":
             return _RULES[value["rule"]](**value["arguments"])
     raise ValueError(f"it holds an unknown type, {value['type']!r}")

@@ -18,6 +18,7 @@ from tiltcore.model.frame import Frame
 from tiltcore.model.model import Model, named_values
 from tiltcore.reporting.fit import announce
 from tiltcore.tilting import audit
+from tiltcore.tilting.adapted.projector import default_rule
 from tiltcore.tilting.distribution import Distribution
 from tiltcore.tilting.evaluator import Evaluation, Evaluator
 from tiltcore.tilting.law import Law
@@ -41,7 +42,7 @@ def distribution_at(
             _inheriting(check.instance("model", model, Model, "a Model"), estimated), problem.frame
         )
         values, held = problem.parameters.values, held | set(model.fixed)
-        rule = problem.conditions.rule(None if optimum.automatic else rule)
+        rule = default_rule(problem.conditions, None if optimum.automatic else rule)
     values, base = problem.point(changes, values, optimum.own)
     law, changed = Law(problem, values, base.values[fitted.base.chart.own], source.threads), bool(changes or model)
     occasion = "the counterfactual" if changed else "the estimate"

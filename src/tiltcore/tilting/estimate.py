@@ -4,13 +4,24 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from tiltcore import _checks as check
-from tiltcore._errors import DriftWarning, InputError, IntegrationWarning, TiltcoreWarning
+from tiltcore._errors import (
+    ConvergenceError,
+    ConvergenceWarning,
+    DriftWarning,
+    IdentificationError,
+    InfeasibleError,
+    InputError,
+    IntegrationWarning,
+    TiltcoreWarning,
+)
 from tiltcore._types import Floats, Indices
 from tiltcore.conditional.problem import ConditionalProblem
 from tiltcore.densities.interface import Density
@@ -19,21 +30,23 @@ from tiltcore.model.model import Model, require_estimable
 from tiltcore.model.sample import Missing
 from tiltcore.numerics.covariance import CovarianceChoice, LongRun, needs_calendar
 from tiltcore.numerics.integration import IntegrationRule
-from tiltcore.numerics.optimize import Minimum
+from tiltcore.numerics.minima import Starts, read_starts
 from tiltcore.reporting.fit import announce, on_bound, search_trouble
 from tiltcore.reporting.hausman import Influence
 from tiltcore.reporting.inference import Estimates
+from tiltcore.runtime.progress import progress
 from tiltcore.runtime.threads import serial_blas
-from tiltcore.tilting import audit
+from tiltcore.tilting import audit, summary_lines
+from tiltcore.tilting.adapted.projector import default_rule
 from tiltcore.tilting.covariance import sandwich
 from tiltcore.tilting.evaluator import Evaluation, Evaluator
 from tiltcore.tilting.fit import TiltedFit
+from tiltcore.tilting.maximization import Maximizer, Maximum
 from tiltcore.tilting.optimum import Optimum
-from tiltcore.tilting.rows import Tilts
-from tiltcore.tilting.search import DRIFT_WARNING, Search
+from tiltcore.tilting.search import DRIFT_WARNING, Search, Uncertainty
+from tiltcore.tilting.second_opinion import SecondOpinion
 from tiltcore.tilting.target import TiltedTarget
 
-_MAX_REFINEMENTS = 3
 MAX_JOINT_PARAMETERS = 300
 
 
@@ -48,6 +61,7 @@ def tilt(
     interpolation: float | None = None,
     kl_penalty: float = 0.0,
     cov: CovarianceChoice = None,
+    starts: Starts = None,
     missing: Missing = "raise",
     threads: int | None = None,
 ) -> TiltedFit:
@@ -60,7 +74,7 @@ def tilt(
     data
         A pandas or Polars frame, or a dict of arrays.
     base
-        A statistical model, such as `VAR`, of the variables at the latest date in the equations.
+        A statistical model, such as `VAR`, of the variables that are unknown at the date of the information.
     method
         "two_step" fits the base alone first. "joint" maximises over its parameters too, as the paper
         does; they are barely identified, so it warns if they drift. Parameters that the base shares with
@@ -75,7 +89,12 @@ def tilt(
         Subtracts this multiple of the summed KL divergence from the objective. With 1, joint
         estimation keeps the base near the data.
     cov
-        None for the plain sandwich covariance, `HAC` for serially correlated scores, or `Cluster`.
+        None for the sandwich covariance, which allows for any overlap between the periods that the rows draw.
+        `HAC` allows for any serial correlation in the scores, and `Cluster` for groups.
+    starts
+        Further start values: a list of dicts, or a number of points to spread over the bounds. The search always
+        starts from the model's values and from the estimate of the optimal instruments. The highest maximum is
+        returned, and all are in `local_minima`.
     missing
         "drop" leaves out the rows that need a value missing inside the sample, or a skipped date.
     threads
@@ -94,8 +113,11 @@ def tilt(
         problem.base.family.require_smooth()
     long_run = LongRun.bind(cov, frame, problem.sample, center=True, overlap=problem.overlap)
     _require_enough_rows(problem, joint, long_run)
-    evaluator = Evaluator(problem, problem.conditions.rule(integration), threads, read_interpolation(interpolation))
-    return Estimator(joint, penalty, automatic=integration is None).fit(evaluator, long_run, problem.parameters.start)
+    more_starts = read_starts(starts, problem.parameters)
+    rule = default_rule(problem.conditions, integration)
+    evaluator = Evaluator(problem, rule, threads, read_interpolation(interpolation))
+    estimator = Estimator(joint, penalty, automatic=integration is None)
+    return estimator.fit(evaluator, long_run, problem.parameters.start, more_starts)
 
 
 def read_interpolation(tolerance: float | None) -> float | None:
@@ -108,73 +130,148 @@ def read_interpolation(tolerance: float | None) -> float | None:
 
 @dataclass(frozen=True)
 class Estimator:
+    """The options of a fit. A refit on a resample leaves the rule as it is, and is not `checked`."""
+
     joint: bool
     penalty: float = 0.0
     automatic: bool = False  # whether the integration rule may be refined
+    checked: bool = True  # whether the optimal instruments supply a further start, and a second opinion
 
-    def fit(self, evaluator: Evaluator, long_run: LongRun, start: Floats) -> TiltedFit:
+    def fit(self, evaluator: Evaluator, long_run: LongRun, start: Floats, more: Sequence[Floats] = ()) -> TiltedFit:
+        """Search from `start` and from any `more` starts, and assemble the result."""
+        opinion = SecondOpinion(evaluator.problem, long_run, None if self.checked else "this is a refit")
+        try:
+            maximum = self._maximize(evaluator, [start, *more], opinion)
+            found = maximum.found
+            uncertainty = maximum.search.unknown_uncertainty()
+            if not maximum.ran_off:
+                found, uncertainty = maximum.search.uncertainty(found, maximum.curvature)
+        except (InfeasibleError, ConvergenceError, IdentificationError) as error:
+            hints = [opinion.advice(), *map(str, opinion.doubts_about_data())]
+            error.args = (" ".join([str(error), *filter(None, hints)]),)
+            raise
+        return self._assemble(replace(maximum, found=found), uncertainty, long_run, opinion)
+
+    def _maximize(self, evaluator: Evaluator, starts: list[Floats], opinion: SecondOpinion) -> Maximum:
         problem = evaluator.problem
-        search, found, result, error = _maximize(Search(evaluator, False, self.penalty), start, self.automatic)
-        if self.joint and problem.base.names:
+        blamed = starts[0]
+        sizes = np.abs(blamed)
+        if opinion.estimate is not None:
+            # It goes first, as it is usually the nearest; the other searches stop once they join its maximum.
+            starts = [opinion.estimate, *starts]
+            sizes = np.max([sizes, np.abs(opinion.estimate), opinion.errors], axis=0)
+        with progress(None, "likelihoods") if self.checked else nullcontext(lambda _: None) as tick:
+            maximizer = Maximizer(self.automatic, sizes, tick)
+            maximum = maximizer.maximize(Search(evaluator, False, self.penalty), starts, blamed)
+            if not self.joint or not problem.base.names or maximum.ran_off:
+                return maximum
             # From poor structural values the base would run off to meet them.
-            search, start = Search(search.evaluator, True, self.penalty), np.append(found.x, problem.base.estimate)
-            search, found, result, error = _maximize(search, start, self.automatic)
-        evaluator, k, (found, uncertainty) = search.evaluator, search.k, search.uncertainty(found)
-        result, missed = _without_interpolation(evaluator, result)
+            structural = [x for x, _, _ in maximum.maxima] or [maximum.found.x]
+            starts = [np.append(x, problem.base.estimate) for x in structural]
+            return maximizer.maximize(Search(maximum.search.evaluator, True, self.penalty), starts, starts[0])
+
+    def _assemble(
+        self, maximum: Maximum, uncertainty: Uncertainty, long_run: LongRun, opinion: SecondOpinion
+    ) -> TiltedFit:
+        search = maximum.search
+        evaluator = search.evaluator
+        problem = search.problem
+        found = maximum.found
+        k = search.k
+        estimate = found.x[:k]
+        influence = uncertainty.influence[:k]
+
+        result, missed = _without_interpolation(evaluator, maximum.result)
         assert result.tilts is not None
-        assert result.by_row is not None
         covariance, tuned = sandwich(uncertainty.influence, k, long_run)
         alone = problem.base.refitted(result.base.values) if len(problem.free_shared) else problem.base
-        at_bound, (drift, drifter) = on_bound(found, problem.parameters), search.drift(found.x, alone)
-        converged, tilts = found.converged and math.isfinite(error.size), result.tilts
+        at_bound = on_bound(found, problem.parameters)
+        drift, drifter = search.drift(found.x, alone)
+        converged = found.converged and math.isfinite(maximum.error.size)
+        base_check = opinion.compared_with(estimate)
+        identification_f, weak = opinion.strength()
 
         trouble: list[TiltcoreWarning] = []
         if drift > DRIFT_WARNING:
-            trouble.append(_drift_warning(drift, drifter, tilts.kl.mean(), sharing=alone is not problem.base))
-        trouble += [*search_trouble(found.failure, at_bound), *tuned.doubts(len(problem.sample), k), *alone.doubts()]
-        if not error.tolerable:
-            trouble.append(audit.integration_warning(evaluator, error, "the estimate"))
-        trouble += audit.few_draws(evaluator, result)
-        if missed > (evaluator.interpolation or 0.0):
-            trouble.append(IntegrationWarning(f"Interpolation is out by {missed:.3g} at the estimate. Leave it out."))
+            trouble.append(_drift_warning(drift, drifter, result.tilts.kl.mean(), sharing=alone is not problem.base))
+        trouble += search_trouble(found.failure, at_bound)
+        trouble += maximum.warnings
+        trouble += tuned.doubts(len(problem.sample), k)
+        trouble += alone.doubts()
+        trouble += self._numerical_doubts(maximum, result, missed)
+        if not converged and drift <= DRIFT_WARNING and opinion.advice():
+            # The first such warning is the one that says why there is no estimate.
+            cause = next(x for x in trouble if isinstance(x, ConvergenceWarning | IntegrationWarning))
+            cause.args = (f"{cause} {opinion.advice()}",)
+        if self.checked:
+            trouble += problem.doubts()
+            trouble += opinion.doubts_about_data(influence)
+            trouble += weak
+        if converged:
+            trouble += opinion.disagreement(estimate)
 
-        errors = f"sandwich{' with the first step' * (not self.joint and bool(alone.names))}; {tuned.describe()}"
-        facts = (
-            *_statement(problem),
-            ("Log-likelihood", f"{result.loglike:.4f} (base alone {alone.member.state.logpdf.sum():.4f})"),
-            *([("KL penalty", f"{self.penalty:g}")] if self.penalty else []),
-            ("Standard errors", errors if k else "none"),
-            ("Converged", "yes" if converged else "NO"),
-        )
-        diagnostics = (
-            *_accuracy(evaluator, tilts, error, found.point.detail.tilts.layout.degree, missed),
-            *([("Base drift", f"{drift:.3g} standard errors, in {drifter}")] if search.joint else []),
-        )
+        facts = summary_lines.statement(problem)
+        facts.append(("Log-likelihood", f"{result.loglike:.4f} (base alone {alone.member.state.logpdf.sum():.4f})"))
+        if self.penalty:
+            facts.append(("KL penalty", f"{self.penalty:g}"))
+        errors = "sandwich with the first step" if alone.names and not self.joint else "sandwich"
+        facts.append(("Standard errors", f"{errors}; {tuned.describe()}" if k else "none"))
+        facts.append(("Converged", "yes" if converged else "NO"))
+
+        diagnostics = summary_lines.checks(base_check, identification_f)
+        if len(maximum.maxima) > 1:
+            searches = sum(count for _, _, count in maximum.maxima)
+            diagnostics.append(("Local maxima", f"{len(maximum.maxima)} from {searches} searches"))
+        diagnostics += summary_lines.accuracy(evaluator, result.tilts, maximum.error)
+        if evaluator.interpolation is not None:
+            diagnostics.append(summary_lines.interpolation(found.point.detail.tilts.layout.degree, missed))
+        if search.joint:
+            diagnostics.append(("Base drift", f"{drift:.3g} standard errors, in {drifter}"))
+
         target = TiltedTarget(evaluator, np.arange(len(found.x) - k), found.x, self.penalty)
         target.adjust_to(found.x, covariance, self.joint)
-        names, estimate = problem.parameters.free_names, found.x[:k]
+        refitter = replace(self, automatic=False, checked=False)
         return TiltedFit(
             _title=f"Tilted likelihood, {'joint' if self.joint else 'two-step'}",
             _estimates=Estimates.of(problem.parameters, estimate, covariance[:k, :k]),
-            _facts=facts,
-            _diagnostics=diagnostics,
+            _facts=tuple(facts),
+            _diagnostics=tuple(diagnostics),
             _figures=(("Log-likelihood", f"{result.loglike:.3f}"),),
-            _influence=Influence(names, estimate, uncertainty.influence[:k], problem.sample, long_run),
-            _refit=functools.partial(replace(self, automatic=False)._refit, evaluator, long_run, estimate),
+            _influence=Influence(problem.parameters.free_names, estimate, influence, problem.sample, long_run),
+            _refit=functools.partial(refitter._refit, evaluator, long_run, estimate),
             _target=target,
             _optimum=Optimum(
                 search, found.x, result, covariance, uncertainty.inverse_hessian, long_run, alone, self.automatic
             ),
+            _base_check=base_check,
+            _maxima=maximum.maxima,
             warnings=announce(trouble),
             nobs=len(problem.sample),
             converged=converged,
             at_bound=at_bound,
             llf=result.loglike,
             integration=evaluator.rule,
-            integration_error=error.loglike,
+            integration_error=maximum.error.loglike,
             interpolation_error=missed,
             base_drift=drift,
+            identification_f=identification_f,
         )
+
+    def _numerical_doubts(self, maximum: Maximum, result: Evaluation, missed: float) -> list[TiltcoreWarning]:
+        """Warnings about integration and interpolation, which mean nothing where a search ran off."""
+        if maximum.ran_off:
+            return []
+        evaluator = maximum.search.evaluator
+        error = maximum.error
+        # Whoever chose a rule is also told when only the level of the log-likelihood is out.
+        chosen = self.checked and not self.automatic and not evaluator.has_many_directions
+        doubts: list[TiltcoreWarning] = []
+        if not error.tolerable or (chosen and error.loglike > audit.TOLERABLE):
+            doubts.append(audit.integration_warning(evaluator, error, "the estimate"))
+        doubts += audit.few_draws(evaluator, result)
+        if missed > (evaluator.interpolation or 0.0):
+            doubts.append(IntegrationWarning(f"Interpolation is out by {missed:.3g} at the estimate. Leave it out."))
+        return doubts
 
     def _refit(self, evaluator: Evaluator, long_run: LongRun, start: Floats, rows: Indices, runs: Indices) -> TiltedFit:
         problem = evaluator.problem.resampled(rows)
@@ -191,40 +288,6 @@ def _without_interpolation(evaluator: Evaluator, result: Evaluation) -> tuple[Ev
     return repeated, float(np.abs(np.subtract(repeated.by_row, result.by_row)).sum())  # type: ignore[arg-type]
 
 
-def _statement(problem: ConditionalProblem) -> list[tuple[str, str]]:
-    base, lines = problem.base, [("Equation", text) for text in problem.model.equations]
-    optional = {
-        "Base restrictions": base.equalities.describe(),
-        "Shared with the base": check.listing(base.shared, 12),
-        "Taken as known": check.listing(problem.conditions.given, 12),
-    }
-    lines += [
-        ("Information", problem.information()),
-        ("Base", base.family.description),
-        *((label, text) for label, text in optional.items() if text),
-    ]
-    return lines + problem.sample.describe()
-
-
-def _accuracy(
-    evaluator: Evaluator, tilts: Tilts, error: audit.Error, degree: int, missed: float
-) -> list[tuple[str, str]]:
-    worst = evaluator.problem.sample.label(tilts.kl.argmax())
-    rule = f"{evaluator.rule}{', recentred' * bool(evaluator.problem.base.family.shocks)}; error {error.loglike:.2g}"
-    lines = [
-        ("KL divergence", f"mean {tilts.kl.mean():.4g}, largest {tilts.kl.max():.4g} at {worst}"),
-        (
-            "Effective nodes",
-            f"median {np.median(tilts.ess):.1f}, fewest {tilts.ess.min():.1f}, of {evaluator.grid.count:,}",
-        ),
-        ("Integration", rule),
-    ]
-    if evaluator.interpolation is not None:
-        unused = "not used at the estimate, where it is inaccurate or saves nothing"
-        lines.append(("Interpolation", f"degree {degree}; error {missed:.2g}" if degree else unused))
-    return lines
-
-
 def _require_enough_rows(problem: ConditionalProblem, joint: bool, long_run: LongRun) -> None:
     structural = len(problem.parameters.free)
     count, rows = structural + joint * len(problem.base.names), len(problem.sample)
@@ -233,29 +296,6 @@ def _require_enough_rows(problem: ConditionalProblem, joint: bool, long_run: Lon
         raise InputError(f"Too few {unit} ({long_run.terms(rows)}) for {check.counted(count, 'parameter')}.")
     if joint:
         check.whole_number("The number of parameters in joint estimation", count, 1, MAX_JOINT_PARAMETERS)
-
-
-def _maximize(search: Search, x: Floats, automatic: bool) -> tuple[Search, Minimum, Evaluation, audit.Error]:
-    """The maximum, audited. An automatic rule is refined there, and the search resumed, until it holds."""
-    for attempt in range(_MAX_REFINEMENTS + 1):
-        start = search.evaluate(x)
-        if start is None:
-            raise InputError("The base is not admissible at the start values of the parameters that it shares.")
-        first = search.point(search.evaluator.require(start, "the start values"))
-        if first is None:
-            raise InputError("The scores overflow at the start values. Start nearer to values that fit the data.")
-        found = search.run(x, first)
-        # The search may have held its centres; the reported likelihood is the one that anyone can recompute.
-        x, fresh = found.x, search.evaluate(found.x)
-        result: Evaluation = fresh if fresh is not None and fresh.valid else found.point.detail
-        if not automatic or attempt == _MAX_REFINEMENTS:
-            return search, found, result, audit.integration_error(search.evaluator, result)
-        evaluator, error = audit.refine(search.evaluator, result)
-        # Where no rule finds a tilt, a search on a larger one only takes longer to say so.
-        if evaluator is search.evaluator or math.isinf(error.size):
-            break
-        search = Search(evaluator, search.joint, search.penalty)
-    return search, found, result, error
 
 
 def _drift_warning(drift: float, name: str, mean_kl: float, sharing: bool) -> DriftWarning:

@@ -14,10 +14,12 @@ from tiltcore._types import Floats
 from tiltcore.conditional.grid import Grid
 from tiltcore.conditional.problem import ConditionalProblem
 from tiltcore.densities.fitting import Member
+from tiltcore.numerics.cubature import Cubature, is_product
 from tiltcore.numerics.integration import IntegrationRule
 from tiltcore.runtime.threads import thread_count
+from tiltcore.tilting.adapted.projector import CubatureProjector
 from tiltcore.tilting.failures import row_failure
-from tiltcore.tilting.rows import Layout, Task, Tilts, projector_for
+from tiltcore.tilting.rows import Layout, Projector, Task, Tilts, projector_for
 from tiltcore.tilting.states import DistinctStates, Interpolation
 
 
@@ -33,6 +35,7 @@ class Evaluation:
     tilts: Tilts | None = None
     by_row: Floats | None = None
     loglike: float = math.nan
+    held: bool = False  # whether the nodes were placed for another point
 
     @property
     def valid(self) -> bool:
@@ -43,6 +46,11 @@ class Evaluation:
         """Where E exp(mu'm) is infinite, a sliver of mass on the outermost node meets the conditions."""
         assert self.tilts is not None
         return self.tilts.edge_share is not None and bool(np.maximum.reduce(self.tilts.edge_share) > 0.5)
+
+    @property
+    def has_base_slopes(self) -> bool:
+        assert self.tilts is not None
+        return self.tilts.slopes is not None and self.tilts.slopes.shape[1] >= len(self.observed)
 
     def structural_scores(self) -> Floats:
         """(rows, free parameters)"""
@@ -86,8 +94,11 @@ class Evaluator:
         interpolation: float | None = None,
     ) -> None:
         self.problem, self.rule, self.threads, self.interpolation = problem, rule, threads, interpolation
-        self.grid = Grid(rule, problem.base.family)
-        self.projector = projector_for(problem.conditions, self.grid, threads)
+        self.projector: Projector
+        if isinstance(rule, Cubature):
+            self.projector = CubatureProjector(problem.conditions, rule, threads)
+        else:
+            self.projector = projector_for(problem.conditions, Grid(rule, problem.base.family), threads)
         fewer: DistinctStates | Interpolation | None = DistinctStates.if_few(problem, self.projector)
         if fewer is None and interpolation is not None:
             fewer = Interpolation(problem, self.projector, interpolation)
@@ -97,11 +108,24 @@ class Evaluator:
     def __reduce__(self) -> tuple[Any, ...]:
         return Evaluator, (self.problem, self.rule, self.threads, self.interpolation)
 
+    @property
+    def is_closed_form(self) -> bool:
+        return isinstance(self.projector, CubatureProjector) and self.projector.is_closed_form
+
+    @property
+    def has_many_directions(self) -> bool:
+        """Whether the rule is adapted, along too many directions for a product rule."""
+        return isinstance(self.projector, CubatureProjector) and not is_product(self.projector.directions)
+
     def with_rule(self, rule: IntegrationRule) -> Evaluator:
         return Evaluator(self.problem, rule, self.threads, self.interpolation)
 
     def finer(self) -> Evaluator:
         return self.with_rule(self.rule._finer(self.problem.conditions.dimension))
+
+    def cheaper(self) -> Evaluator:
+        """The evaluator to search with, which is this one unless a far smaller rule will do."""
+        return self.with_rule(Cubature(-1)) if self.has_many_directions else self
 
     def exact(self) -> Evaluator:
         return self if self.interpolation is None else Evaluator(self.problem, self.rule, self.threads)
@@ -121,7 +145,7 @@ class Evaluator:
             observed = residuals.evaluate(values, problem.observed)[None]
         else:
             observed = residuals.differentiate(values, problem.observed)
-        result = Evaluation(problem, values, base, keep, observed)
+        result = Evaluation(problem, values, base, keep, observed, held=held is not None)
         if not np.isfinite(observed).all():
             return result
         inputs = problem.conditions.inputs(base.state, problem.sample)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,16 @@ from tiltcore._errors import ConvergenceError, InfeasibleError, InputError, Tilt
 from tiltcore._kernels.newton import Status
 from tiltcore.densities.interface import IMPOSSIBLE
 from tiltcore.numerics.projection import redundancy_error
+from tiltcore.tilting.adapted.projector import CubatureProjector
 from tiltcore.tilting.rows import Projector, Task, Tilts
 
 
 def row_failure(
     projector: Projector, task: Task, tilts: Tilts, index: pd.Index[Any], point: str, noun: str = "row"
 ) -> TiltcoreError:
+    if isinstance(projector, CubatureProjector):
+        tilts = _diagnosed(projector.plain, task, tilts)
+        projector = projector.plain
     conditions, grid, residuals = projector.conditions, projector.grid, projector.conditions.residuals
     kind = Status(tilts.status[tilts.status != 0][0])
     rows = np.flatnonzero(tilts.status == kind)
@@ -49,3 +54,12 @@ def row_failure(
         f"draws {drawn}, in {where}. If a variable must be positive, model its logarithm with log=True. "
         "Otherwise the values may be far from any that fit."
     )
+
+
+def _diagnosed(plain: Projector, task: Task, tilts: Tilts) -> Tilts:
+    """The tilts with the cause of their failure, which a rule with positive weights can tell from the first one."""
+    first = np.flatnonzero(tilts.status)[:1]
+    cause = plain.project(Task(task.values, task.state, task.inputs[first], task.observed[:, first])).status[0]
+    if not cause:
+        return tilts
+    return replace(tilts, status=np.where(tilts.status != 0, cause, 0).astype(np.int8))

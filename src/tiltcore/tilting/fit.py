@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -15,6 +16,8 @@ from tiltcore._types import Floats, Seed
 from tiltcore.model.functions import Restrictions
 from tiltcore.model.model import Model
 from tiltcore.numerics.integration import IntegrationRule
+from tiltcore.numerics.minima import minima_table
+from tiltcore.reporting.base_check import BaseCheck
 from tiltcore.reporting.hypotheses import ChiSquareTest, WeightedChiSquareTest
 from tiltcore.reporting.inference import Inference
 from tiltcore.runtime.streams import fixed_seed
@@ -41,6 +44,7 @@ class TiltedFit(ResamplableFit, RowTilts):
     _saved: ClassVar[tuple[str, ...]] = (
         *("llf", "llf_obs", "base_params", "multipliers", "kl", "ess"),
         *("integration", "integration_error", "interpolation_error", "base_drift"),
+        *("base_check", "identification_f", "local_minima"),
     )
     llf: float
     """The log-likelihood at the estimate, without any KL penalty."""
@@ -52,7 +56,11 @@ class TiltedFit(ResamplableFit, RowTilts):
     """The summed size of the errors that interpolation made in the rows' log-likelihoods, at the estimate."""
     base_drift: float
     """The furthest that a base parameter moved from its own estimate, in standard errors."""
+    identification_f: float
+    """The first-stage F statistic of the optimal instruments, in the weakest direction. Under 10 is weak."""
 
+    _base_check: BaseCheck
+    _maxima: tuple[tuple[Floats, float, int], ...]
     _refit: Refit
     _target: Target
     _optimum: Optimum
@@ -60,6 +68,19 @@ class TiltedFit(ResamplableFit, RowTilts):
     @property
     def base_params(self) -> pd.Series[float]:
         return pd.Series(self._optimum.result.base.values, list(self._optimum.problem.base.family.names), copy=True)
+
+    @property
+    def base_check(self) -> BaseCheck:
+        """The estimate from the base's optimal instruments, and its distance from this one."""
+        return copy.deepcopy(self._base_check)
+
+    @property
+    def local_minima(self) -> pd.DataFrame:
+        """The distinct optima found, best first, and how many searches reached each.
+
+        The criterion is minus the log-likelihood, plus any KL penalty.
+        """
+        return minima_table(self._optimum.problem.parameters, self._maxima)
 
     @property
     def llf_obs(self) -> pd.Series[float]:

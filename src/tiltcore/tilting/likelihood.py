@@ -20,6 +20,7 @@ from tiltcore.numerics.integration import IntegrationRule
 from tiltcore.runtime.threads import serial_blas
 from tiltcore.sampling.targets import Target
 from tiltcore.tilting import audit
+from tiltcore.tilting.adapted.projector import default_rule
 from tiltcore.tilting.estimate import Estimator, read_interpolation
 from tiltcore.tilting.evaluator import Evaluation, Evaluator
 from tiltcore.tilting.target import TiltedTarget
@@ -53,7 +54,7 @@ class TiltedLikelihood:
         threads: int | None = None,
     ) -> None:
         self._problem = problem = ConditionalProblem(model, Frame(data), base, missing)
-        rule = problem.conditions.rule(integration)
+        rule = default_rule(problem.conditions, integration)
         self._evaluator = Evaluator(problem, rule, threads, read_interpolation(interpolation))
         self._score_index = pd.Index([*problem.parameters.free_names, *problem.base.names])
         self._differentiable = False

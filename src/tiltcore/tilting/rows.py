@@ -31,11 +31,34 @@ CELLS_AT_ONCE = 1 << 15
 _KEEP, _WEIGHT = Input("keep"), Input("weight")
 
 
+class Adaptation(NamedTuple):
+    """Where an adapted rule put its nodes, along the directions that the equations see."""
+
+    centres: Floats  # (rows, directions)
+    multipliers: Floats  # from which to solve on those nodes, in the coordinates of the solver
+    spreads: Floats | None = None  # roots of the nodes' covariances, (rows, directions, directions)
+
+    def take(self, rows: slice) -> Adaptation:
+        return Adaptation(
+            self.centres[rows], self.multipliers[rows], None if self.spreads is None else self.spreads[rows]
+        )
+
+    @classmethod
+    def joined(cls, parts: list[Adaptation]) -> Adaptation:
+        spreads = [part.spreads for part in parts if part.spreads is not None]
+        return cls(
+            np.concatenate([part.centres for part in parts]),
+            np.concatenate([part.multipliers for part in parts]),
+            np.concatenate(spreads) if spreads else None,
+        )
+
+
 class Layout(NamedTuple):
     """Where the nodes of each projection lay, and the degree of any interpolation. Held, it makes all smooth."""
 
     centres: Floats
     degree: int = 0
+    adaptation: Adaptation | None = None
 
 
 class Task(NamedTuple):
@@ -79,6 +102,11 @@ class Projector:
     def __init__(self, conditions: Conditions, grid: Grid, threads: int | None) -> None:
         self.conditions, self.grid, self._threads = conditions, grid, threads
         self._signs = conditions.residuals.inequality.view(np.uint8)
+
+    @property
+    def node_count(self) -> int:
+        """How many nodes `project` uses in each row."""
+        return int(self.grid.count)
 
     def project(self, task: Task) -> Tilts:
         """Calls the residuals on a few rows' nodes at a time, and the kernel between calls."""

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,9 +14,19 @@ from tiltcore._errors import IdentificationError
 from tiltcore._types import Bools, Floats
 from tiltcore.densities.fitting import FittedDensity
 from tiltcore.numerics.constrained import Penalty
+from tiltcore.numerics.cubature import Cubature
 from tiltcore.numerics.derivatives import slopes, whitener
-from tiltcore.numerics.optimize import Minimum, Point, minimize, polish_at_kink
-from tiltcore.numerics.rank import dependent_columns
+from tiltcore.numerics.optimize import (
+    Abandon,
+    Minimum,
+    Point,
+    accept_stall,
+    minimize,
+    newton_step,
+    polish_at_kink,
+    take_step,
+)
+from tiltcore.numerics.rank import dependent_columns, inverse_root
 from tiltcore.tilting.evaluator import Evaluation, Evaluator
 from tiltcore.tilting.rows import Layout
 
@@ -23,6 +34,15 @@ from tiltcore.tilting.rows import Layout
 DRIFT_WARNING, _DRIFT_LIMIT = 5.0, 30.0
 # A direction of the base that keeps less than this share of its information counts as flat.
 _FLAT = 1e-6
+# In standard errors: how near the maximum is near enough on a costly rule and on a cheap one, and how far
+# a curvature carries.
+_FINISHED = 2e-3
+_ROUGH = 0.05
+_SAME_CURVATURE = 0.15
+_MAX_FINISHING_STEPS = 6
+
+# Counts evaluations of the likelihood, for a progress bar.
+Tick: TypeAlias = Callable[[int], object]
 
 
 class Uncertainty(NamedTuple):
@@ -48,13 +68,20 @@ class Search:
             np.append(problem.parameters.upper, problem.base.upper[searched]),
         )
 
-    def evaluate(self, x: Floats, held: Layout | None = None) -> Evaluation | None:
+    def on(self, evaluator: Evaluator) -> Search:
+        """The same objective on another integration rule."""
+        return self if evaluator is self.evaluator else Search(evaluator, self.joint, self.penalty)
+
+    def evaluate(self, x: Floats, held: Layout | None = None, base_scores: bool = False) -> Evaluation | None:
+        """The likelihood and its scores. Those in the base come only if they are needed or asked for."""
         values = self.problem.parameters.complete(x[: self.k])
         base = self.problem.base_at(values, x[self.k :] if self.joint else None)
-        return None if base is None else self.evaluator.evaluate(values, base, 1 - self.penalty, held)
+        if base is None:
+            return None
+        return self.evaluator.evaluate(values, base, 1 - self.penalty, held, base_scores=base_scores or self.joint)
 
-    def objective(self, x: Floats) -> Point | None:
-        return self.point(self.evaluate(x))
+    def objective(self, x: Floats, base_scores: bool = False) -> Point | None:
+        return self.point(self.evaluate(x, base_scores=base_scores))
 
     def point(self, result: Evaluation | None) -> Point | None:
         if result is None or result.tilts is None or not result.valid:
@@ -68,21 +95,76 @@ class Search:
         value = self.penalty * result.tilts.kl.sum() - result.loglike
         return Point(value, -scores.sum(axis=0), metric, result) if np.isfinite(metric).all() else None
 
-    def run(self, start: Floats, first: Point, penalize: Penalty = lambda _, point: point) -> Minimum:
+    def run(
+        self,
+        start: Floats,
+        first: Point,
+        penalize: Penalty = lambda _, point: point,
+        abandon: Abandon = lambda x, point: None,
+        tick: Tick = lambda _: None,
+        rough: bool = False,
+    ) -> Minimum:
         """Search with centres that follow the tilt, then finish with them held, where all is smooth."""
+        reasons: list[str] = []
 
         def objective(x: Floats, held: Layout | None = None) -> Point | None:
+            tick(1)
             return penalize(x, self.point(self.evaluate(x, held)))
 
-        found = minimize(objective, start, first, self.bounds, abandon=self._runaway)
-        if found.converged or self._runaway(found.x):
+        def give_up(x: Floats, point: Point) -> str | None:
+            if reason := self._drifting(x) or abandon(x, point):
+                reasons.append(reason)
+            return reason
+
+        if rough:
+            # A cheap rule's gradient is not quite that of its likelihood, so its search may stall near the maximum.
+            found = minimize(objective, start, first, self.bounds, tolerance=_ROUGH**2, near=2.0, abandon=give_up)
+            return found if reasons else accept_stall(found, self.bounds, distance=1.0)
+        found = minimize(objective, start, first, self.bounds, abandon=give_up)
+        if found.converged or reasons:
             return found
         if self.kinked:
             return polish_at_kink(objective, found, self.bounds)
         smooth = functools.partial(objective, held=found.point.detail.tilts.layout)
-        polished = minimize(smooth, found.x, found.point, self.bounds, abandon=self._runaway)
+        polished = minimize(smooth, found.x, found.point, self.bounds, abandon=give_up)
         moved = polished.x - found.x
-        return polished if moved @ found.point.metric @ moved < 1 else found
+        found = polished if moved @ found.point.metric @ moved < 1 else found
+        if isinstance(self.evaluator.rule, Cubature):
+            return accept_stall(found, self.bounds, distance=_FINISHED)
+        return found
+
+    def finish(self, x: Floats, first: Point, tick: Tick) -> tuple[Minimum, Floats | None]:
+        """Newton's method from beside the maximum, and the curvature there unless that was too far away."""
+        start = x
+        point: Point | None = first
+        curvature = self._curvature(x, first, tick)
+        root = None if curvature is None else inverse_root(-(curvature[: len(x)] + curvature[: len(x)].T) / 2)
+        for iteration in range(_MAX_FINISHING_STEPS if root is not None else 0):
+            assert root is not None
+            if point is None:
+                break
+            step = newton_step(root.T, point.gradient, x, self.bounds)
+            if -point.gradient @ step < _FINISHED**2:
+                found = Minimum(x, point, iteration, None, (x <= self.bounds[0]) | (x >= self.bounds[1]))
+                if (x - start) @ point.metric @ (x - start) > _SAME_CURVATURE**2:
+                    curvature = self._curvature(x, point, tick)
+                return found, curvature
+            x = take_step(x, step, self.bounds)
+            point = self.objective(x)
+            tick(1)
+        return self.run(start, first, tick=tick), None
+
+    def released(self, found: Minimum) -> Evaluation:
+        """The likelihood there as anyone can recompute it, though the search may have held its centres."""
+        last: Evaluation = found.point.detail
+        fresh = self.evaluate(found.x) if last.held else None
+        return fresh if fresh is not None and fresh.valid else last
+
+    def flat(self, point: Point) -> list[str]:
+        """The structural parameters along a combination of which the likelihood does not change."""
+        if not self.k:
+            return []
+        return dependent_columns(point.detail.structural_scores(), self.problem.parameters.free_names, tolerance=1e-7)
 
     def drift(self, x: Floats, alone: FittedDensity) -> tuple[float, str]:
         """The base parameter furthest from its value in `alone`, and the distance in its standard errors."""
@@ -95,13 +177,20 @@ class Search:
         distances = np.abs(base.values[alone.chart.own] - alone.estimate) / errors
         return float(distances.max()), alone.names[distances.argmax()]
 
-    def uncertainty(self, found: Minimum) -> tuple[Minimum, Uncertainty]:
+    def unknown_uncertainty(self) -> Uncertainty:
+        """That of a point which is no estimate. Only a base that was fitted first has any."""
+        base = self.problem.base
+        influence = np.full((self.k + len(base.names), len(self.problem.sample)), np.nan)
+        if not self.joint:
+            influence[self.k :] = base.influence.T
+        return Uncertainty(influence, np.full((self.k, self.k), np.nan))
+
+    def uncertainty(self, found: Minimum, curvature: Floats | None = None) -> tuple[Minimum, Uncertainty]:
         """The minimum, marked as failed if it is none, and what its standard errors are made from."""
         result, k, base = found.point.detail, self.k, self.problem.base
-        scores, influence = self._scores(result), np.full((k + len(base.names), len(self.problem.sample)), np.nan)
-        unknown = Uncertainty(influence, np.full((k, k), np.nan))
-        if not self.joint:
-            influence[k:] = base.influence.T
+        scores = self._scores(result)
+        unknown = self.unknown_uncertainty()
+        influence = unknown.influence
         if not len(found.x):
             return found, unknown
         if k and self.kinked and not result.tilts.multipliers.any():
@@ -109,16 +198,10 @@ class Search:
                 f"At {self.problem.parameters.describe(found.x[:k])}, the base satisfies every inequality, "
                 "so no likelihood is higher and nearby values do as well. The parameters are only set-identified."
             )
-        if k and (flat := dependent_columns(scores[:, :k], self.problem.parameters.free_names, tolerance=1e-7)):
+        if flat := self.flat(found.point):
             raise _flat_error(flat, self.problem.parameters.describe(found.x[:k]))
-        gradient = self._whole_gradient(result)
-        assert gradient is not None
-        # Across kinks, only the average curvature over a long step means anything.
-        held, length = (None, 0.5) if self.kinked else (result.tilts.layout, 1e-4)
-        curvature = slopes(
-            lambda x: self._whole_gradient(self.evaluate(x, held)),
-            found.x, gradient, found.point.metric, self.bounds, length=length,
-        )  # fmt: skip
+        if curvature is None:
+            curvature = self._curvature(found.x, found.point)
         if curvature is None:
             return replace(found, failure=found.failure or "the likelihood is undefined beside the last point"), unknown
         if self.joint:
@@ -138,6 +221,26 @@ class Search:
             influence[k:] = alone - regression @ influence[:k]
         return found, Uncertainty(influence, (axes / sizes) @ axes.T)
 
+    def _curvature(self, x: Floats, point: Point, tick: Tick = lambda _: None) -> Floats | None:
+        """The derivative in x of the gradient in the free parameters and the base's own, (k + p, len(x))."""
+        # Across kinks, only the average curvature over a long step means anything.
+        held = None if self.kinked else point.detail.tilts.layout
+        length = 0.5 if self.kinked else 1e-4
+        # Adapted tilts are solved to many digits, so a short step to one side does as well at half the cost.
+        central = not isinstance(self.evaluator.rule, Cubature)
+        if not central:
+            length = 1e-5
+
+        def gradient(at: Floats) -> Floats | None:
+            tick(1)
+            result = self.evaluate(at, held, base_scores=True)
+            return result.gradient() if result is not None and result.valid else None
+
+        here = point.detail.gradient() if point.detail.has_base_slopes else gradient(x)
+        if here is None:
+            return None
+        return slopes(gradient, x, here, point.metric, self.bounds, central, length)
+
     def _base_inverse(self, hessian: Floats, inside: Bools) -> tuple[Floats, bool]:
         """The inverse of the base's block, less any directions that the tilt undoes, and whether there are none."""
         axes = np.zeros((len(inside), inside.sum()))
@@ -148,7 +251,7 @@ class Search:
         axes = axes @ directions[:, informative]
         return (axes / sizes[informative]) @ axes.T, bool((sizes > _FLAT).all())
 
-    def _runaway(self, x: Floats) -> str | None:
+    def _drifting(self, x: Floats) -> str | None:
         # The base's own estimate moves with any shared parameter, so it is no yardstick until those have settled.
         drifting = not len(self.problem.free_shared) and self.drift(x, self.problem.base)[0] > _DRIFT_LIMIT
         return "the base was drifting away from the data" if drifting else None
@@ -156,9 +259,6 @@ class Search:
     def _scores(self, result: Evaluation) -> Floats:
         structural = result.structural_scores()
         return np.hstack([structural, result.base_scores()]) if self.joint else structural
-
-    def _whole_gradient(self, result: Evaluation | None) -> Floats | None:
-        return result.gradient() if result is not None and result.valid else None
 
 
 def _flat_error(names: list[str], point: str) -> IdentificationError:
