@@ -209,7 +209,8 @@ NEED_MANY_PATHS = ("student2", "garch2", "bekk", "marginals")
 def test_scores_match_finite_differences(name):
     rules = {"discrete": None, "normal": tc.Quadrature(6)}
     rules |= dict.fromkeys(["garch", "mixture", "restricted", "equations", "custom", "snp"], tc.Quadrature(16))
-    integration = rules.get(name, tc.Sobol(1 << 15 if name in NEED_MANY_PATHS else 1024, rng=0))
+    rules["marginals"] = tc.Sobol(1 << 16, rng=0)
+    integration = rules.get(name, tc.Sobol(1 << 14 if name in NEED_MANY_PATHS else 1024, rng=0))
     model = two_period_model(name)
     likelihood = tc.TiltedLikelihood(model, series(), CASES[name].base(), integration=integration)
     _, score = likelihood.loglike_and_score()
