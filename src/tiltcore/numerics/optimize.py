@@ -61,18 +61,23 @@ def minimize(
     max_iterations: int = 200,
     tolerance: float = _TOLERANCE,
     secant: bool = False,
+    hessian: Floats | None = None,
     near: float = _NEAR,
     abandon: Abandon = lambda x, point: None,
 ) -> Minimum:
     """Descend from `start`, where the objective is `first`. `abandon` may give a reason to stop.
 
     With `secant`, the metric is taken for a first Hessian and updated, which suits one that is never near the truth.
+    A first `hessian` that is given is updated in the same way.
     Within a squared distance of `near` standard errors, a step is also judged by the gradient, as the value is noisy.
     """
     x, point, previous, radius = start, first, np.inf, 0.0
-    exact, failure, iteration, hessian, age = False, None, 0, None, 0
+    exact, failure, iteration, age = False, None, 0, 0
     if secant:
-        exact, hessian, age = True, first.metric, -2 * len(x) - 5
+        hessian = first.metric
+    if hessian is not None:
+        exact = True
+        age = -2 * len(x) - 5
     while len(x):
         axes = whitener(point.metric, x)
         step = newton_step(axes, point.gradient, x, bounds)

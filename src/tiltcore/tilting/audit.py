@@ -98,7 +98,8 @@ def _climb(evaluator: Evaluator, result: Evaluation) -> tuple[Evaluator, Error]:
         rungs.append((evaluator, error))
         sizes = [error.size for _, error in rungs]
         # A wide tilt comes off the edge as the rule grows, and one that does not exist stays there.
-        if not repeated.valid or not _affordable(finer) or sizes[-3:] == [math.inf] * 3:
+        hopeless = sizes[-3:] == [math.inf] * 3 or (isinstance(finer.rule, Cubature) and _diverges(sizes))
+        if not repeated.valid or not _affordable(finer) or hopeless:
             # Two rules may agree by luck, so every later disagreement counts against the best.
             best = sizes.index(min(sizes))
             return rungs[best][0], max((error for _, error in rungs[best:]), key=lambda error: error.size)
@@ -122,6 +123,11 @@ def _meets_aim(evaluator: Evaluator, error: Error) -> bool:
 def _is_plateau(coarser: Error, finer: Error) -> bool:
     """Whether the coarser rule was accurate, and the finer one only reaches a tail that is too far to matter."""
     return coarser.small and coarser.loglike <= TOLERABLE / 10 and finer.loglike > coarser.loglike
+
+
+def _diverges(sizes: list[float]) -> bool:
+    """Whether the last refinement of an adapted rule, which should cut its error many times over, did not halve it."""
+    return len(sizes) > 1 and sizes[-1] > sizes[-2] / 2
 
 
 def _affordable(evaluator: Evaluator) -> bool:

@@ -142,10 +142,11 @@ class Estimator:
         opinion = SecondOpinion(evaluator.problem, long_run, None if self.checked else "this is a refit")
         try:
             maximum = self._maximize(evaluator, [start, *more], opinion)
-            found = maximum.found
-            uncertainty = maximum.search.unknown_uncertainty()
-            if not maximum.ran_off:
-                found, uncertainty = maximum.search.uncertainty(found, maximum.curvature)
+            if maximum.ran_off:
+                found = maximum.found
+                uncertainty = maximum.search.unknown_uncertainty()
+            else:
+                found, uncertainty = maximum.search.uncertainty(maximum.found, maximum.curvature)
         except (InfeasibleError, ConvergenceError, IdentificationError) as error:
             hints = [opinion.advice(), *map(str, opinion.doubts_about_data())]
             error.args = (" ".join([str(error), *filter(None, hints)]),)
@@ -161,7 +162,7 @@ class Estimator:
             starts = [opinion.estimate, *starts]
             sizes = np.max([sizes, np.abs(opinion.estimate), opinion.errors], axis=0)
         with progress(None, "likelihoods") if self.checked else nullcontext(lambda _: None) as tick:
-            maximizer = Maximizer(self.automatic, sizes, tick)
+            maximizer = Maximizer(self.automatic, sizes, tick, opinion.information)
             maximum = maximizer.maximize(Search(evaluator, False, self.penalty), starts, blamed)
             if not self.joint or not problem.base.names or maximum.ran_off:
                 return maximum

@@ -48,6 +48,7 @@ class Maximizer:
     automatic: bool  # whether the integration rule may be changed
     sizes: Floats
     tick: Callable[[int], object]
+    information: Floats | None = None  # about the structural parameters, from the optimal instruments
 
     def maximize(self, search: Search, starts: Sequence[Floats], blamed: Floats) -> Maximum:
         """Search from each start. If the likelihood is undefined at all of them, say why it is at `blamed`."""
@@ -116,7 +117,8 @@ class Maximizer:
                 return "it ran off"
             return None
 
-        return search.run(start, first, abandon=abandon, tick=self.tick, rough=rough)
+        hessian = None if search.joint or search.kinked else self.information
+        return search.run(start, first, abandon=abandon, tick=self.tick, rough=rough, hessian=hessian)
 
     def _usual_sizes(self, search: Search, start: Floats, first: Point) -> Floats:
         with np.errstate(divide="ignore"):

@@ -103,8 +103,12 @@ class Search:
         abandon: Abandon = lambda x, point: None,
         tick: Tick = lambda _: None,
         rough: bool = False,
+        hessian: Floats | None = None,
     ) -> Minimum:
-        """Search with centres that follow the tilt, then finish with them held, where all is smooth."""
+        """Search with centres that follow the tilt, then finish with them held, where all is smooth.
+
+        A `rough` search stops near the maximum. `hessian` is a first guess of the objective's.
+        """
         reasons: list[str] = []
 
         def objective(x: Floats, held: Layout | None = None) -> Point | None:
@@ -118,9 +122,13 @@ class Search:
 
         if rough:
             # A cheap rule's gradient is not quite that of its likelihood, so its search may stall near the maximum.
-            found = minimize(objective, start, first, self.bounds, tolerance=_ROUGH**2, near=2.0, abandon=give_up)
+            found = minimize(objective, start, first, self.bounds, tolerance=_ROUGH**2, hessian=hessian, near=2.0, abandon=give_up)
             return found if reasons else accept_stall(found, self.bounds, distance=1.0)
-        found = minimize(objective, start, first, self.bounds, abandon=give_up)
+        if self.evaluator.has_many_directions:
+            # The same holds, to a far smaller degree, for the rule of degree five.
+            found = minimize(objective, start, first, self.bounds, tolerance=1e-9, near=0.5, abandon=give_up)
+            return found if reasons else accept_stall(found, self.bounds, distance=_FINISHED)
+        found = minimize(objective, start, first, self.bounds, hessian=hessian, abandon=give_up)
         if found.converged or reasons:
             return found
         if self.kinked:

@@ -47,6 +47,16 @@ class SecondOpinion:
         """The free parameters, if they were found."""
         return self._root.x if self._root is not None and self.reason is None else None
 
+    @property
+    def information(self) -> Floats | None:
+        """Chamberlain's information at the estimate. Under a right base it is the tilted likelihood's curvature."""
+        if self.estimate is None or len(self._problem.free_shared):
+            return None
+        assert self._root is not None
+        assert self._root.instruments is not None
+        standardized = self._root.instruments.standardized
+        return np.asarray(np.tensordot(standardized, standardized, axes=((0, 2), (0, 2))))
+
     def compared_with(self, tilted: Floats) -> BaseCheck:
         parameters = self._problem.parameters
         values = np.full(len(parameters.names), np.nan)

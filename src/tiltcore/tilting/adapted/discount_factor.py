@@ -259,7 +259,7 @@ def _orthonormal(vectors: list[Floats]) -> tuple[Floats, Floats]:
     for k, vector in enumerate(vectors):
         rest = vector
         # A second sweep removes what rounding left of the first.
-        for earlier in 2 * list(range(k)):
+        for earlier in 2 * [j for j in range(k) if basis[j].any()]:
             along = dots(rest, basis[earlier])
             coordinates[:, earlier, k] += along
             rest = rest - along[:, None] * basis[earlier]

@@ -136,10 +136,10 @@ class CubatureProjector(Projector):
         # With negative weights, this counts the nodes that matter by the sizes of their weights.
         ess = np.square(np.abs(weights).sum(axis=1)) / np.einsum("nj,nj->n", weights, weights)
         status = np.where(found.solution.solved, Status.CONVERGED, Status.NOT_CONVERGED).astype(np.int8)
-        means = found.shock_means()
-        tilts = Tilts(Layout(means, adaptation=found.adaptation), found.multipliers, found.solution.kl, ess, status)
+        layout = Layout(found.adaptation.centres, adaptation=found.adaptation)
+        tilts = Tilts(layout, found.multipliers, found.solution.kl, ess, status)
         if task.audited:
-            tilts.means = means
+            tilts.means = found.shock_means()
             tilts.edge_share = weights[:, found.outermost].sum(axis=1)
         if task.keep is not None and not status.any():
             tilts.slopes = found.slopes(task.observed.T, task.keep, task.base_slopes)
@@ -152,6 +152,5 @@ def _joined(chunks: list[Tilts]) -> Tilts:
         parts = [getattr(chunk, name) for chunk in chunks]
         if all(part is not None for part in parts):
             fields[name] = np.concatenate(parts)
-    centres = np.concatenate([chunk.layout.centres for chunk in chunks])
     adaptation = Adaptation.joined([chunk.layout.adaptation for chunk in chunks if chunk.layout.adaptation])
-    return Tilts(Layout(centres, adaptation=adaptation), **fields)
+    return Tilts(Layout(adaptation.centres, adaptation=adaptation), **fields)
