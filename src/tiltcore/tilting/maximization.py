@@ -54,7 +54,8 @@ class Maximizer:
         """Search from each start. If the likelihood is undefined at all of them, say why it is at `blamed`."""
         scout = search.on(search.evaluator.cheaper())
         ends, escapes = self._explore(scout, starts, rough=scout is not search)
-        if not ends and scout is not search:
+        if scout is not search and not escapes and not any(end.converged for end in ends):
+            # The fault may be the cheap rule's.
             scout = search
             ends, escapes = self._explore(scout, starts, rough=False)
         if not ends:
@@ -129,6 +130,10 @@ class Maximizer:
         """Finish on the proper rule, and audit it. An automatic rule is refined until it holds."""
         found = end
         curvature = None
+        # A finer adapted rule would not rescue a failed search, and might take minutes to show it.
+        adapted = isinstance(search.evaluator.rule, Cubature)
+        if adapted and not end.converged:
+            return Maximum(scout, end, end.point.detail, audit.integration_error(scout.evaluator, end.point.detail))
         if scout is not search:
             first = search.objective(end.x, base_scores=True)
             if first is None:
@@ -136,7 +141,7 @@ class Maximizer:
             found, curvature = search.finish(end.x, first, self.tick)
         for attempt in range(_MAX_REFINEMENTS + 1):
             result = search.released(found)
-            if not self.automatic or attempt == _MAX_REFINEMENTS:
+            if not self.automatic or attempt == _MAX_REFINEMENTS or (adapted and not found.converged):
                 error = audit.integration_error(search.evaluator, result)
                 break
             evaluator, error = audit.refine(search.evaluator, result)

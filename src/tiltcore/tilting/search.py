@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import itertools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
@@ -27,6 +29,7 @@ from tiltcore.numerics.optimize import (
     take_step,
 )
 from tiltcore.numerics.rank import dependent_columns, inverse_root
+from tiltcore.tilting import audit
 from tiltcore.tilting.evaluator import Evaluation, Evaluator
 from tiltcore.tilting.rows import Layout
 
@@ -40,6 +43,9 @@ _FINISHED = 2e-3
 _ROUGH = 0.05
 _SAME_CURVATURE = 0.15
 _MAX_FINISHING_STEPS = 6
+# A search is audited after this many steps, and is lost if a finer rule would move it by this many standard errors.
+_AUDIT_INTERVAL = 6
+_LOST = 2.0
 
 # Counts evaluations of the likelihood, for a progress bar.
 Tick: TypeAlias = Callable[[int], object]
@@ -110,13 +116,15 @@ class Search:
         A `rough` search stops near the maximum. `hessian` is a first guess of the objective's.
         """
         reasons: list[str] = []
+        iterations = itertools.count(1)
 
         def objective(x: Floats, held: Layout | None = None) -> Point | None:
             tick(1)
             return penalize(x, self.point(self.evaluate(x, held)))
 
         def give_up(x: Floats, point: Point) -> str | None:
-            if reason := self._drifting(x) or abandon(x, point):
+            due = next(iterations) % _AUDIT_INTERVAL == 0
+            if reason := self._drifting(x) or abandon(x, point) or (self._in_the_tail(point) if due else None):
                 reasons.append(reason)
             return reason
 
@@ -258,6 +266,15 @@ class Search:
         informative = np.abs(sizes) > _FLAT
         axes = axes @ directions[:, informative]
         return (axes / sizes[informative]) @ axes.T, bool((sizes > _FLAT).all())
+
+    def _in_the_tail(self, point: Point) -> str | None:
+        """A reason to give up a long search whose tilts have left the region where adapted nodes can follow them."""
+        if not isinstance(self.evaluator.rule, Cubature):
+            return None
+        error = audit.integration_error(self.evaluator, point.detail)
+        if math.isfinite(error.loglike) and (error.shift or 0.0) < _LOST:
+            return None
+        return "it reached values at which the tilt rests on the far tail of the base"
 
     def _drifting(self, x: Floats) -> str | None:
         # The base's own estimate moves with any shared parameter, so it is no yardstick until those have settled.

@@ -124,9 +124,11 @@ class SecondOpinion:
         return [*ignored_columns(problem, series, self._long_run), *decisive_rows(problem.sample, shares)]
 
     def advice(self) -> str:
-        """A sentence for when the tilt fails, or nothing if this estimator does not work either."""
-        if self.estimate is None:
+        """A sentence for when the tilt fails, on what to use instead."""
+        if self._root is None or self._root.instruments is None:
             return ""
+        if self.estimate is None:
+            return "gmm and robust_set, with instruments that you list, need neither a base nor a tilt."
         return f"{ALTERNATIVE} needs no tilt, and gives {self._problem.parameters.describe(self.estimate)}."
 
     def _solve(self) -> None:
