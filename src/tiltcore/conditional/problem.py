@@ -15,12 +15,10 @@ from tiltcore.conditional.blocks import FittedBlock
 from tiltcore.conditional.conditions import Conditions
 from tiltcore.conditional.dating import base_columns, dates_of_draws, foresight
 from tiltcore.conditional.simulated_blocks import SimulatedBlockFamily
-from tiltcore.conditional.solved_blocks import SolvedBlockFamily
 from tiltcore.conditional.var_blocks import VARBlockFamily, is_linear_and_normal
 from tiltcore.densities.fitting import FittedDensity, Member
 from tiltcore.densities.interface import Density, Family
 from tiltcore.densities.var import VARFamily
-from tiltcore.dsge.base import SolvedFamily
 from tiltcore.model import syntax
 from tiltcore.model.frame import Frame
 from tiltcore.model.model import Model, named_values
@@ -200,8 +198,8 @@ class ConditionalProblem:
         family: Family
         if isinstance(one_step.family, VARFamily) and is_linear_and_normal(one_step.family):
             family = VARBlockFamily(one_step.family, self.dates.periods, drawn)
-        elif isinstance(one_step.family, SolvedFamily):
-            family = SolvedBlockFamily(one_step.family, self.dates.periods, drawn)
+        elif exact := one_step.family.exact_block(self.dates.periods, drawn):
+            family = exact
         else:
             columns = base_columns(self.density, self.dates)
             family = SimulatedBlockFamily(one_step.family, self.dates.periods, one_step.sample, columns)

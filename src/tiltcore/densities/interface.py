@@ -194,6 +194,10 @@ class Family(ABC):
         """The family that draws those of its dated variables too."""
         return self.drawing([column.name for column in columns])
 
+    def exact_block(self, periods: int, drawn: Sequence[Column]) -> Family | None:
+        """The family of that many successive periods, if this one knows it without simulating paths."""
+        return None
+
     def normal_form(self, state: Any, row_values: Floats) -> NormalForm:
         """The density of the drawn variables in those rows, if the family is elliptical."""
         raise NotImplementedError

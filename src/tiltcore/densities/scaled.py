@@ -184,7 +184,7 @@ class ScaledState(DensityState):
 
     @cached_property
     def _squares(self) -> Floats:
-        return self._evaluate((self._plan.squares,))[0]
+        return np.asarray(self._evaluate((self._plan.squares,))[0])
 
     @cached_property
     def _work(self) -> Floats:

@@ -13,6 +13,7 @@ from tiltcore._errors import InputError
 from tiltcore._types import Bools, Floats, Indices
 from tiltcore.densities.elliptical import ErrorTerms, lower_triangles
 from tiltcore.densities.interface import Density, DensityState, Family, NodeMap, NormalForm
+from tiltcore.dsge.blocks import SolvedBlockFamily
 from tiltcore.dsge.filtering import Filtered
 from tiltcore.dsge.statespace import StateSpace
 from tiltcore.model import syntax
@@ -59,6 +60,9 @@ class SolvedFamily(Family):
         other = copy.copy(self)
         other._draw(list(dict.fromkeys([*(column.name for column in self.drawn), *names])))
         return other
+
+    def exact_block(self, periods: int, drawn: Sequence[Column]) -> Family:
+        return SolvedBlockFamily(self, periods, drawn)
 
     def prepare(self, sample: Sample, memory: Floats | None = None) -> Rows:
         observed = np.column_stack([sample.columns[column] for column in self.variables])

@@ -130,7 +130,9 @@ class Search:
 
         if rough:
             # A cheap rule's gradient is not quite that of its likelihood, so its search may stall near the maximum.
-            found = minimize(objective, start, first, self.bounds, tolerance=_ROUGH**2, hessian=hessian, near=2.0, abandon=give_up)
+            found = minimize(
+                objective, start, first, self.bounds, tolerance=_ROUGH**2, hessian=hessian, near=2.0, abandon=give_up
+            )
             return found if reasons else accept_stall(found, self.bounds, distance=1.0)
         if self.evaluator.has_many_directions:
             # The same holds, to a far smaller degree, for the rule of degree five.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,11 +12,13 @@ from tiltcore._types import Bools, Floats, Indices
 from tiltcore.conditional.blocks import BlockFamily, redated
 from tiltcore.densities.elliptical import ErrorTerms, lower_triangles
 from tiltcore.densities.interface import DensityState, Family, NodeMap, NormalForm
-from tiltcore.dsge.base import Rows, SolvedFamily
 from tiltcore.dsge.statespace import StateSpace
 from tiltcore.model import syntax
 from tiltcore.model.sample import Sample
 from tiltcore.model.syntax import Column
+
+if TYPE_CHECKING:
+    from tiltcore.dsge.base import Rows, SolvedFamily
 
 
 class SolvedBlockFamily(BlockFamily):
