@@ -13,6 +13,7 @@ from scipy import optimize, special, stats
 
 import tiltcore as tc
 from tiltcore.conditional import problem, simulated_blocks
+from tiltcore.dsge.base import SolvedFamily
 
 DATA = series()[:120]
 TWO_LEADS = "(y(+1) + y(+2)) / 2 = b + rho * y"
@@ -148,7 +149,7 @@ class TestAgainstAnotherRoute:
         model = tc.Model("exp(r(+1) - delta - 2 * g(+2)) = 1", {"delta": 0.02})
         exact = tc.tilt(model, data, solution)
         assert exact.bootstrap(reps=5, rng=0).bse.item() > 0
-        monkeypatch.setattr(problem, "SolvedFamily", type(None))
+        monkeypatch.setattr(SolvedFamily, "exact_block", lambda *_: None)
         simulated = tc.tilt(model, data, solution, integration=tc.Quadrature(5))
         assert simulated._optimum.problem.base.family.simulated
         np.testing.assert_allclose(simulated.llf_obs, exact.llf_obs, atol=1e-4)
