@@ -11,8 +11,8 @@ import numpy as np
 from scipy import stats
 
 import tiltcore as tc
+from tiltcore.markov_chains import mcmc
 from tiltcore.runtime import checkpoints, executors
-from tiltcore.sampling import mcmc
 
 DATA = tc.datasets.us_macro()[["c", "R"]]
 EULER = tc.Model("beta * c(+1)**(-alpha) * R(+1) = 1", {"beta": 0.99, "alpha": 1.0})

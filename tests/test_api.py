@@ -50,7 +50,7 @@ def describe():
     exported[tc.datasets.us_macro] = "tc.datasets.us_macro"
     waiting, entries = list(exported), []
     for thing in waiting:
-        lines = [f"{exported.get(thing, thing.__name__)} = {thing.__module__}.{thing.__name__}"]
+        lines = [exported.get(thing, thing.__name__)]
         if inspect.isclass(thing) and issubclass(thing, Exception):
             lines.append(f"    derives from {', '.join(base.__name__ for base in thing.__bases__)}")
         elif thing in exported:

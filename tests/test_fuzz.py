@@ -15,9 +15,9 @@ import numpy as np
 import pytest
 
 import tiltcore as tc
-from tiltcore.model.compiler import compile_program
-from tiltcore.model.syntax import Parameter, columns_in
-from tiltcore.reporting.saving import Saveable
+from tiltcore.compiler.programs import compile_program
+from tiltcore.language.syntax import Parameter, columns_in
+from tiltcore.results.saving import Saveable
 
 SECONDS = float(os.environ.get("FUZZ_SECONDS", 0))
 STORED = sorted((Path(__file__).parent / "stored").glob("*/*.tilt"))

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize, special
 
-from tiltcore.model.syntax import Call, Number
+from tiltcore.language.syntax import Call, Number
 
 PSI = {
     "kl": (np.exp, np.exp, np.exp),

@@ -21,8 +21,6 @@ from tiltcore._errors import (
     TiltcoreWarning,
 )
 from tiltcore._loading import load
-from tiltcore.calibration.estimate import calibrate
-from tiltcore.calibration.uncertainty import se_from_interval
 from tiltcore.densities.custom import CustomDensity
 from tiltcore.densities.equations import EquationDensity
 from tiltcore.densities.garch import GARCH
@@ -31,31 +29,33 @@ from tiltcore.densities.mixture import Mixture
 from tiltcore.densities.neural import NeuralNetwork
 from tiltcore.densities.snp import SNP, select_snp
 from tiltcore.densities.var import VAR
-from tiltcore.dsge.model import DSGE
-from tiltcore.inequalities.estimate import identified_set
-from tiltcore.inequalities.frictions import Frictions
-from tiltcore.inequalities.inversion import inequality_set
-from tiltcore.inequalities.survey import Survey
-from tiltcore.inequalities.testing import inequality_test
-from tiltcore.model.model import Model
-from tiltcore.moments.gel import gel
-from tiltcore.moments.gmm import gmm
-from tiltcore.moments.instruments import Dictionary, OptimalInstruments
-from tiltcore.moments.quasi_likelihood import GMMCriterion
-from tiltcore.moments.robust import robust_set
-from tiltcore.numerics.covariance import HAC, Cluster
+from tiltcore.estimators.calibration.estimate import calibrate
+from tiltcore.estimators.calibration.uncertainty import se_from_interval
+from tiltcore.estimators.dsge.model import DSGE
+from tiltcore.estimators.inequalities.estimate import identified_set
+from tiltcore.estimators.inequalities.frictions import Frictions
+from tiltcore.estimators.inequalities.inversion import inequality_set
+from tiltcore.estimators.inequalities.survey import Survey
+from tiltcore.estimators.inequalities.testing import inequality_test
+from tiltcore.estimators.moments.gel import gel
+from tiltcore.estimators.moments.gmm import gmm
+from tiltcore.estimators.moments.instruments import Dictionary, OptimalInstruments
+from tiltcore.estimators.moments.quasi_likelihood import GMMCriterion
+from tiltcore.estimators.moments.robust import robust_set
+from tiltcore.estimators.simulation.estimators import emm, indirect_inference, smm
+from tiltcore.estimators.simulation.simulator import Simulator
+from tiltcore.estimators.tilting.estimate import tilt
+from tiltcore.estimators.tilting.log_likelihood import TiltedLikelihood
+from tiltcore.estimators.tilting.prediction.draws import tilt_draws
+from tiltcore.inference.long_run import HAC, Cluster
+from tiltcore.language.model import Model
+from tiltcore.markov_chains.mcmc import mcmc
+from tiltcore.markov_chains.priors import prior
 from tiltcore.numerics.integration import MonteCarlo, Quadrature, Sobol
 from tiltcore.numerics.projection import project
-from tiltcore.reporting.comparison import compare
-from tiltcore.sampling.bootstrap import bootstrap
-from tiltcore.sampling.mcmc import mcmc
-from tiltcore.sampling.monte_carlo import merge, monte_carlo
-from tiltcore.sampling.priors import prior
-from tiltcore.score_matching.estimators import emm, indirect_inference, smm
-from tiltcore.score_matching.simulator import Simulator
-from tiltcore.tilting.draws import tilt_draws
-from tiltcore.tilting.estimate import tilt
-from tiltcore.tilting.likelihood import TiltedLikelihood
+from tiltcore.resampling.bootstrap import bootstrap
+from tiltcore.results.comparison import compare
+from tiltcore.studies.monte_carlo import merge, monte_carlo
 
 __all__ = [
     "DSGE",

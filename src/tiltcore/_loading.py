@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-from tiltcore.inequalities.result import IdentifiedSet
-from tiltcore.reporting.fit import SavedFit
-from tiltcore.reporting.grid_set import GridSet
-from tiltcore.reporting.inference import Inference
+from tiltcore.estimators.inequalities.result import IdentifiedSet
+from tiltcore.markov_chains.posterior import Posterior
+from tiltcore.resampling.result import Bootstrap
+from tiltcore.results.estimates import Inference
+from tiltcore.results.fit import SavedFit
+from tiltcore.results.grid_set import GridSet
 from tiltcore.runtime import archive
 from tiltcore.runtime.archive import Location
-from tiltcore.sampling.bootstrap_result import Bootstrap
-from tiltcore.sampling.posterior import Posterior
-from tiltcore.sampling.study import Study
+from tiltcore.studies.study import Study
 
 _READERS: dict[str, Callable[[dict[str, Any]], Any]] = {
     kind._file_kind: kind._from_content

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import tiltcore as tc
-from tiltcore.sampling.priors import Prior
+from tiltcore.markov_chains.priors import Prior
 
 PROXY = {"observables": {**PLAIN, "okun_gaps": "0.5 * x"}, "noise": {"gap": 0.3, "okun_gaps": 0.8}}
 

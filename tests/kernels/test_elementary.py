@@ -4,8 +4,8 @@ import mpmath
 import numpy as np
 import pytest
 
-from tiltcore.model.compiler import compile_program, padded, run_along
-from tiltcore.model.syntax import Call, Column
+from tiltcore.compiler.programs import compile_program, padded, run_along
+from tiltcore.language.syntax import Call, Column
 
 pytestmark = pytest.mark.usefixtures("instruction_set")
 SPECIAL = np.array(

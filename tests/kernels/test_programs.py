@@ -6,10 +6,10 @@ import twins
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tiltcore.model import syntax
-from tiltcore.model.compiler import compile_program, padded, run_along
-from tiltcore.model.parser import parse_expression
-from tiltcore.model.syntax import Column, Parameter
+from tiltcore.compiler.programs import compile_program, padded, run_along
+from tiltcore.language import syntax
+from tiltcore.language.parser import parse_expression
+from tiltcore.language.syntax import Column, Parameter
 
 PARAMETERS, COLUMNS = (Parameter("a"), Parameter("b")), (Column("x"), Column("y"))
 FORMS = [

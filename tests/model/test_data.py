@@ -9,9 +9,9 @@ import pytest
 from cases import euler, log_var, macro
 
 import tiltcore as tc
-from tiltcore.model.frame import Frame
-from tiltcore.model.sample import align
-from tiltcore.model.syntax import Column
+from tiltcore.data.frame import Frame
+from tiltcore.data.sample import align
+from tiltcore.language.syntax import Column
 
 # Exactly representable in float32
 CLEAN = (macro() * 2**16).round() / 2**16

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tiltcore as tc
-from tiltcore.model.frame import Frame
-from tiltcore.model.residuals import residuals_of
-from tiltcore.model.sample import align
+from tiltcore.data.frame import Frame
+from tiltcore.data.sample import align
+from tiltcore.evaluation.residuals import residuals_of
 
 X, Y = np.array([1.0, 2.0, 4.0, 3.0]), np.array([0.5, 1.5, 2.5, 0.1])
 

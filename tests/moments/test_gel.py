@@ -8,11 +8,11 @@ from cases import LINE, Z3, euler, linear_iv, macro
 from statsmodels.emplike.descriptive import DescStatUV
 
 import tiltcore as tc
-from tiltcore.moments.gel_criterion import GELCriterion
-from tiltcore.moments.smoothing import Smoother
-from tiltcore.moments.system import MomentSystem
-from tiltcore.numerics.bandwidth import KERNELS
-from tiltcore.numerics.covariance import LongRun
+from tiltcore.estimators.moments.gel_criterion import GELCriterion
+from tiltcore.estimators.moments.smoothing import Smoother
+from tiltcore.estimators.moments.system import MomentSystem
+from tiltcore.inference.bandwidth import KERNELS
+from tiltcore.inference.long_run import LongRun
 
 KINDS = ["el", "et", "etel", "cue"]
 

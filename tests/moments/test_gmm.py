@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from linearmodels import IV2SLS, IVGMM
 
 import tiltcore as tc
-from tiltcore.moments.criteria import UpdatedWeight
-from tiltcore.moments.system import MomentSystem
+from tiltcore.estimators.moments.criteria import UpdatedWeight
+from tiltcore.estimators.moments.system import MomentSystem
 
 METHODS = ["one_step", "two_step", "iterated", "cue"]
 COVARIANCES = [None, tc.HAC("parzen", 7.5), tc.HAC("qs", prewhiten=True), tc.Cluster(np.arange(202) // 4)]
@@ -151,7 +151,7 @@ def test_bounds_and_fixed_parameters():
 
 
 def test_weights_that_never_settle_are_reported(monkeypatch):
-    monkeypatch.setattr("tiltcore.moments.gmm_steps._MAX_ROUNDS", 2)
+    monkeypatch.setattr("tiltcore.estimators.moments.gmm_steps._MAX_ROUNDS", 2)
     with pytest.warns(tc.ConvergenceWarning, match="still changing"):
         fit = tc.gmm(euler(), macro(), instruments=["c", "R"], method="iterated")
     assert not fit.converged

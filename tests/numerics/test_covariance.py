@@ -9,8 +9,8 @@ from scipy.signal import lfilter
 from statsmodels.stats.sandwich_covariance import S_crosssection
 
 import tiltcore as tc
-from tiltcore.numerics.bandwidth import KERNELS
-from tiltcore.numerics.covariance import LongRun
+from tiltcore.inference.bandwidth import KERNELS
+from tiltcore.inference.long_run import LongRun
 
 
 def estimate(series, hac=None, **options):

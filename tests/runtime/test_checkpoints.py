@@ -71,7 +71,7 @@ def test_extending_and_shortening(job, path):
 def test_nuts_resumes(path, monkeypatch):
     options = {"sampler": "nuts", "gradient": lambda p: [-3 * p["x"] + 2 * p["y"], 2 * (p["x"] - p["y"])], "warmup": 60}
     expected = jobs.chains(30, **options)
-    monkeypatch.setattr("tiltcore.sampling.mcmc._SECONDS_HERE", 0)
+    monkeypatch.setattr("tiltcore.markov_chains.mcmc._SECONDS_HERE", 0)
     jobs.chains(10, checkpoint=path, **options)
     np.testing.assert_array_equal(jobs.chains(30, checkpoint=path, **options), expected)
 

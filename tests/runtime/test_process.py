@@ -100,7 +100,7 @@ def test_no_array_of_rows_by_draws_exists():
 def test_ctrl_c_stops_a_long_likelihood():
     # Left alone, this would run for several minutes.
     script = SETUP + textwrap.dedent("""
-        from tiltcore.tilting.rows import FusedProjector
+        from tiltcore.estimators.tilting.likelihood.projection import FusedProjector
         project = FusedProjector.project
         FusedProjector.project = lambda *given: print(flush=True) or project(*given)
         likelihood(200_000, 1 << 20)

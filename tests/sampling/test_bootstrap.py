@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import tiltcore as tc
-from tiltcore.sampling.schemes import Plan, seed_words
+from tiltcore.resampling.schemes import Plan, seed_words
 
 REFERENCE = reference("gmm")["bootstrap"]
 DATA = {"macro_euler": lambda: macro()[1:], "ccapm1": lambda: ccapm()[1:]}

@@ -13,8 +13,8 @@ from scipy import integrate, special, stats
 from scipy.signal import lfilter
 
 import tiltcore as tc
-from tiltcore.sampling import diagnostics
-from tiltcore.sampling.priors import Prior
+from tiltcore.markov_chains import diagnostics
+from tiltcore.markov_chains.priors import Prior
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, signal, stats
 
 import tiltcore as tc
-from tiltcore.score_matching.statistics import Statistic
+from tiltcore.estimators.simulation.statistics import Statistic
 
 TRUTH = {"a": 0.2, "b": 0.6, "s": 1.5}
 AR = tc.Simulator("y = a + b * y(-1) + s * e", TRUTH, shocks="e", bounds={"s": (0, None)})
@@ -109,8 +109,8 @@ def test_a_function_gives_what_equations_give():
     ids=["var", "garch", "snp"],
 )
 def test_scores_along_paths_are_those_along_rows(score, instruction_set):
-    from tiltcore.score_matching.matching import Matching, Options
-    from tiltcore.score_matching.statistics import Scores
+    from tiltcore.estimators.simulation.matching import Matching, Options
+    from tiltcore.estimators.simulation.statistics import Scores
 
     data = volatility_fit()[0][:800]
     paths = Matching(SV, data, score._columns(0), Options(length=900, paths=9, rng=0)).design.run(SV._parameters.values)

@@ -12,11 +12,11 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import tiltcore as tc
-from tiltcore.model.frame import Frame
-from tiltcore.model.sample import align
-from tiltcore.model.syntax import Column
-from tiltcore.numerics.covariance import LongRun
-from tiltcore.tilting.covariance import sandwich
+from tiltcore.data.frame import Frame
+from tiltcore.data.sample import align
+from tiltcore.inference.long_run import LongRun
+from tiltcore.inference.sandwich import sandwich
+from tiltcore.language.syntax import Column
 
 TRUTH = {"b": 0.0, "rho": 0.8**4}
 YEAR_AHEAD = tc.Model("y(+4) = b + rho * y", TRUTH, given=0)

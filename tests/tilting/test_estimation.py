@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from cases import EULER, ccapm, euler, euler_economy, log_var, macro, reference
 
 import tiltcore as tc
-from tiltcore.tilting import search
+from tiltcore.estimators.tilting.estimation import search
 
 CASES = {case["id"]: case for case in reference("tilt")["cases"]}
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 import tiltcore as tc
-from tiltcore.numerics.chi_square import weighted_critical_value, weighted_tail
+from tiltcore.inference.chi_square import weighted_critical_value, weighted_tail
 
 
 @pytest.mark.parametrize("cov", [None, tc.HAC(), tc.HAC(prewhiten=True)])

@@ -11,10 +11,10 @@ from dataclasses import replace
 from typing import Any
 
 from tiltcore._types import Floats, Indices
+from tiltcore.data.sample import Sample
 from tiltcore.densities.fitting import FittedDensity
 from tiltcore.densities.interface import Family
-from tiltcore.model.sample import Sample
-from tiltcore.model.syntax import Column
+from tiltcore.language.syntax import Column
 
 MAX_BLOCK_VALUES = 600
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from tiltcore._types import Floats
 from tiltcore.conditional.index_model import IndexModel
+from tiltcore.data.sample import Sample
 from tiltcore.densities.interface import DensityState, Family, Points
-from tiltcore.model import syntax
-from tiltcore.model.residuals import Residuals
-from tiltcore.model.sample import Sample
-from tiltcore.model.syntax import Call, Column, Expression
+from tiltcore.evaluation.residuals import Residuals
+from tiltcore.language import syntax
+from tiltcore.language.syntax import Call, Column, Expression
 from tiltcore.numerics.integration import IntegrationRule, Sobol, choose_rule
 
 _KINKS = ("abs", "min", "max", *syntax.COMPARISONS)

@@ -9,9 +9,9 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError, SpecificationWarning, TiltcoreWarning
 from tiltcore.conditional.blocks import MAX_BLOCK_VALUES
 from tiltcore.densities.interface import Density
-from tiltcore.model import syntax
-from tiltcore.model.residuals import Residuals
-from tiltcore.model.syntax import Column
+from tiltcore.evaluation.residuals import Residuals
+from tiltcore.language import syntax
+from tiltcore.language.syntax import Column
 
 
 class Dates(NamedTuple):

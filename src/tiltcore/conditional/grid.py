@@ -6,8 +6,8 @@ import numpy as np
 
 from tiltcore._kernels import tilted_rows
 from tiltcore._types import Floats
+from tiltcore.compiler.programs import padded
 from tiltcore.densities.interface import DensityState, Family, Points
-from tiltcore.model.compiler import padded
 from tiltcore.numerics.integration import IntegrationRule, MonteCarlo, Nodes, Sobol
 
 # Centres lie on a lattice with this spacing, in standard deviations. Each move of one shifts the

@@ -8,7 +8,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import IdentificationWarning, TiltcoreWarning
 from tiltcore._types import Floats
 from tiltcore.conditional.problem import ConditionalProblem
-from tiltcore.numerics.covariance import LongRun
+from tiltcore.inference.long_run import LongRun
 from tiltcore.numerics.derivatives import whitener
 
 # The rule of thumb of Staiger and Stock (1997).

@@ -12,8 +12,8 @@ from tiltcore._types import Floats
 from tiltcore.conditional.dating import base_columns
 from tiltcore.conditional.identification import conditioning_basis
 from tiltcore.conditional.problem import ConditionalProblem
-from tiltcore.model.syntax import Column
-from tiltcore.numerics.covariance import LongRun
+from tiltcore.inference.long_run import LongRun
+from tiltcore.language.syntax import Column
 
 # The chance of a warning about columns that predict nothing.
 _SIZE = 0.01

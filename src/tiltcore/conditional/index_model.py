@@ -23,12 +23,12 @@ import numpy as np
 
 from tiltcore._kernels.program import Program
 from tiltcore._types import Floats
+from tiltcore.compiler.programs import compile_program, empty_padded, run_along
 from tiltcore.conditional.indices import IndexStructure, index_structure
 from tiltcore.densities.interface import DensityState, NormalForm
 from tiltcore.densities.student import ScaleNodes
-from tiltcore.model import syntax
-from tiltcore.model.compiler import compile_program, empty_padded, run_along
-from tiltcore.model.syntax import Column, Expression, Leaf, Parameter
+from tiltcore.language import syntax
+from tiltcore.language.syntax import Column, Expression, Leaf, Parameter
 from tiltcore.numerics.stacks import dots, times, transposed
 
 if TYPE_CHECKING:

@@ -16,8 +16,8 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tiltcore.model import syntax
-from tiltcore.model.syntax import Call, Column, Expression, Input, Leaf, Number, add, multiply, negate, reciprocal
+from tiltcore.language import syntax
+from tiltcore.language.syntax import Call, Column, Expression, Input, Leaf, Number, add, multiply, negate, reciprocal
 
 ZERO = Number(0.0)
 ONE = Number(1.0)

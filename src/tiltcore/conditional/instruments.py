@@ -17,7 +17,7 @@ from tiltcore._types import Bools, Floats
 from tiltcore.conditional.base_moments import BaseMoments, ResidualMoments
 from tiltcore.conditional.identification import first_stage_f
 from tiltcore.conditional.problem import ConditionalProblem
-from tiltcore.numerics.covariance import LongRun
+from tiltcore.inference.long_run import LongRun
 from tiltcore.numerics.derivatives import whitener
 from tiltcore.numerics.optimize import Minimum, Point, minimize, newton_step, take_step
 from tiltcore.numerics.rank import inverse_root

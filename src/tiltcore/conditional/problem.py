@@ -16,15 +16,15 @@ from tiltcore.conditional.conditions import Conditions
 from tiltcore.conditional.dating import base_columns, dates_of_draws, foresight
 from tiltcore.conditional.simulated_blocks import SimulatedBlockFamily
 from tiltcore.conditional.var_blocks import VARBlockFamily, is_linear_and_normal
+from tiltcore.data.frame import Frame
+from tiltcore.data.sample import Sample, align
 from tiltcore.densities.fitting import FittedDensity, Member
 from tiltcore.densities.interface import Density, Family
 from tiltcore.densities.var import VARFamily
-from tiltcore.model import syntax
-from tiltcore.model.frame import Frame
-from tiltcore.model.model import Model, named_values
-from tiltcore.model.residuals import residuals_of
-from tiltcore.model.sample import Sample, align
-from tiltcore.model.syntax import Column
+from tiltcore.evaluation.residuals import residuals_of
+from tiltcore.language import syntax
+from tiltcore.language.model import Model, named_values
+from tiltcore.language.syntax import Column
 
 
 class ConditionalProblem:

@@ -19,9 +19,9 @@ from tiltcore._errors import InputError
 from tiltcore._types import Floats, Indices
 from tiltcore.conditional.blocks import BlockFamily, redated
 from tiltcore.conditional.path_store import PathStore
+from tiltcore.data.sample import Sample
 from tiltcore.densities.interface import MAX_BRANCHES, DensityState, DirectState, Family, Points
-from tiltcore.model.sample import Sample
-from tiltcore.model.syntax import Column
+from tiltcore.language.syntax import Column
 
 # Each sequence that is summed repeats every node of the continuous shocks.
 _MAX_SEQUENCES_WITH_SHOCKS = 9

@@ -15,13 +15,13 @@ import numpy as np
 
 from tiltcore._types import Floats
 from tiltcore.conditional.blocks import BlockFamily, redated
+from tiltcore.data.sample import Sample
 from tiltcore.densities.elliptical import cholesky_slopes, inverse_triangle
 from tiltcore.densities.interface import DensityState, Family, NodeMap, NormalForm, Points
 from tiltcore.densities.regression import Regression, row_products
 from tiltcore.densities.var import VARFamily, VARState, normal_node_map
-from tiltcore.model import syntax
-from tiltcore.model.sample import Sample
-from tiltcore.model.syntax import Column
+from tiltcore.language import syntax
+from tiltcore.language.syntax import Column
 
 
 def is_linear_and_normal(family: VARFamily) -> bool:

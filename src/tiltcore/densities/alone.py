@@ -13,15 +13,15 @@ import pandas as pd
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats, Indices, Seed
+from tiltcore.data.frame import Frame
+from tiltcore.data.sample import Sample
 from tiltcore.densities.fitting import FittedDensity
 from tiltcore.densities.interface import Density, DensityState, Points
-from tiltcore.model.frame import Frame
-from tiltcore.model.sample import Sample
-from tiltcore.model.syntax import Column
-from tiltcore.numerics.covariance import CovarianceChoice, LongRun
-from tiltcore.reporting.fit import Fit, announce
-from tiltcore.reporting.inference import Estimates
-from tiltcore.reporting.plots import new_figure, plain, time_axis
+from tiltcore.inference.long_run import CovarianceChoice, LongRun
+from tiltcore.language.syntax import Column
+from tiltcore.results.estimates import Estimates
+from tiltcore.results.fit import Fit, announce
+from tiltcore.results.plots import new_figure, plain, time_axis
 from tiltcore.runtime.streams import fixed_seed, stream
 
 if TYPE_CHECKING:

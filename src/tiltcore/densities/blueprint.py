@@ -6,13 +6,13 @@ import functools
 import math
 from collections.abc import Sequence
 
+from tiltcore.compiler.graph import Node, as_node, call, tanh, total, with_slope
 from tiltcore.densities import hermite
 from tiltcore.densities.recursions import Memory, Recursion
 from tiltcore.densities.regression import Autoregression
 from tiltcore.densities.student import DF_BOUNDS, DF_NAME
-from tiltcore.model import syntax
-from tiltcore.model.graph import Node, as_node, call, tanh, total, with_slope
-from tiltcore.model.syntax import Call, Column, Expression
+from tiltcore.language import syntax
+from tiltcore.language.syntax import Call, Column, Expression
 
 # Of a neural network's weights, in standard units. Without limits its likelihood often has no maximum.
 _MAX_WEIGHT = 10.0

@@ -14,15 +14,15 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats
+from tiltcore.data.sample import Sample
 from tiltcore.densities.interface import Density, DirectState, Family, Points
 from tiltcore.densities.outcomes import DiscreteOutcomes
 from tiltcore.densities.regression import MAX_VARIABLES, Names, require_exogenous
-from tiltcore.model import syntax
-from tiltcore.model.model import Bounds, bound_arrays, named_values, read_bounds
-from tiltcore.model.parser import MAX_SHIFT, parse_expression
-from tiltcore.model.residuals import Reader, as_rows
-from tiltcore.model.sample import Sample
-from tiltcore.model.syntax import Column, Expression
+from tiltcore.evaluation.residuals import Reader, as_rows
+from tiltcore.language import syntax
+from tiltcore.language.model import Bounds, bound_arrays, named_values, read_bounds
+from tiltcore.language.parser import MAX_SHIFT, parse_expression
+from tiltcore.language.syntax import Column, Expression
 
 _CHECKED_ROWS = 12
 

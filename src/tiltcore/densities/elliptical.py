@@ -10,8 +10,8 @@ import numpy as np
 
 from tiltcore._types import Floats
 from tiltcore.densities.student import Student
-from tiltcore.model import syntax
-from tiltcore.model.syntax import Expression, Input, Number, add, multiply, negate, reciprocal
+from tiltcore.language import syntax
+from tiltcore.language.syntax import Expression, Input, Number, add, multiply, negate, reciprocal
 from tiltcore.numerics.rank import triangular_solve
 
 

@@ -12,15 +12,26 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Bools, Floats, Indices
+from tiltcore.compiler.programs import compile_program, run_along
+from tiltcore.data.sample import Sample
 from tiltcore.densities.interface import IMPOSSIBLE, Density, DirectState, Family, NodeMap
 from tiltcore.densities.outcomes import DiscreteOutcomes
 from tiltcore.densities.regression import Names, logarithm
-from tiltcore.model import syntax
-from tiltcore.model.compiler import compile_program, run_along
-from tiltcore.model.model import Bounds, bound_arrays, named_values, read_bounds
-from tiltcore.model.parser import Equation, parse_equations, parse_expression
-from tiltcore.model.sample import Sample
-from tiltcore.model.syntax import Call, Column, Expression, Leaf, Number, Parameter, add, multiply, negate, reciprocal
+from tiltcore.language import syntax
+from tiltcore.language.model import Bounds, bound_arrays, named_values, read_bounds
+from tiltcore.language.parser import Equation, parse_equations, parse_expression
+from tiltcore.language.syntax import (
+    Call,
+    Column,
+    Expression,
+    Leaf,
+    Number,
+    Parameter,
+    add,
+    multiply,
+    negate,
+    reciprocal,
+)
 
 MAX_EQUATIONS, MAX_PARAMETERS, MAX_VALUES = 8, 100, 100
 

@@ -13,10 +13,10 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import BoundaryWarning, ConvergenceError, IdentificationError, InputError, TiltcoreWarning
 from tiltcore._types import Floats, Indices
+from tiltcore.data.sample import Sample
 from tiltcore.densities.interface import ClosedForm, DensityState, Family
 from tiltcore.densities.restrictions import Chart, Equalities
-from tiltcore.model.functions import Restrictions
-from tiltcore.model.sample import Sample
+from tiltcore.evaluation.parameter_functions import Restrictions
 from tiltcore.numerics.derivatives import slopes, whitener
 from tiltcore.numerics.optimize import Point, minimize, polish_at_kink
 from tiltcore.numerics.rank import dependent_columns

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from tiltcore._types import Floats
-from tiltcore.model.syntax import Call, Expression, Number, add, multiply, reciprocal
+from tiltcore.language.syntax import Call, Expression, Number, add, multiply, reciprocal
 
 # The share of the plain normal density. Without it a score would be infinite wherever the polynomial is zero.
 FLOOR = 1e-3

@@ -16,14 +16,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from tiltcore._types import Bools, Floats, Indices
+from tiltcore.compiler.programs import compile_program, padded, run_along
+from tiltcore.data.frame import Frame
+from tiltcore.data.sample import Missing, Sample, align
 from tiltcore.densities.student import Student
-from tiltcore.model.compiler import compile_program, padded, run_along
-from tiltcore.model.frame import Frame
-from tiltcore.model.functions import Restrictions
-from tiltcore.model.paths import Paths
-from tiltcore.model.sample import Missing, Sample, align
-from tiltcore.model.syntax import Column, Expression, Input
-from tiltcore.numerics.covariance import CovarianceChoice, needs_calendar
+from tiltcore.evaluation.parameter_functions import Restrictions
+from tiltcore.evaluation.paths import Paths
+from tiltcore.inference.long_run import CovarianceChoice, needs_calendar
+from tiltcore.language.syntax import Column, Expression, Input
 from tiltcore.runtime.threads import serial_blas
 
 if TYPE_CHECKING:

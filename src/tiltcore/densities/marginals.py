@@ -14,11 +14,11 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats, Indices
+from tiltcore.data.sample import Sample
 from tiltcore.densities.interface import MAX_BRANCHES, Density, DirectState, Family, NodeMap
 from tiltcore.densities.regression import MAX_VARIABLES
-from tiltcore.model import syntax
-from tiltcore.model.sample import Sample
-from tiltcore.model.syntax import Column, Expression, add, multiply
+from tiltcore.language import syntax
+from tiltcore.language.syntax import Column, Expression, add, multiply
 
 # An infinite support is cut where the log probability is this far below its peak.
 _NEGLIGIBLE = 70.0

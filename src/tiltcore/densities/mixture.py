@@ -11,13 +11,13 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError
 from tiltcore._types import Floats, Indices
+from tiltcore.data.sample import Sample
 from tiltcore.densities.elliptical import ErrorTerms
 from tiltcore.densities.interface import Density, DensityState, NodeMap
 from tiltcore.densities.regression import Regression, RegressionFamily
 from tiltcore.densities.var import VAR, VARState
-from tiltcore.model import syntax
-from tiltcore.model.sample import Sample
-from tiltcore.model.syntax import Column, Expression, add, multiply
+from tiltcore.language import syntax
+from tiltcore.language.syntax import Column, Expression, add, multiply
 
 MAX_COMPONENTS = 10
 _EM_ROUNDS, _EM_TOLERANCE = 300, 1e-3

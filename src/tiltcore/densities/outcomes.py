@@ -12,9 +12,9 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats
+from tiltcore.data.sample import Sample
 from tiltcore.densities.interface import MAX_BRANCHES
-from tiltcore.model.sample import Sample
-from tiltcore.model.syntax import Column
+from tiltcore.language.syntax import Column
 
 
 class DiscreteOutcomes:

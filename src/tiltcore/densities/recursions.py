@@ -16,10 +16,10 @@ import numpy as np
 from tiltcore._kernels.program import Program
 from tiltcore._kernels.recursion import carry, run_steps
 from tiltcore._types import Floats, Indices
-from tiltcore.model.compiler import empty_padded, padded, run_along
-from tiltcore.model.graph import Node, Term, compile_graph, gradient, total
-from tiltcore.model.paths import Paths, Wire
-from tiltcore.model.syntax import Expression
+from tiltcore.compiler.graph import Node, Term, compile_graph, gradient, total
+from tiltcore.compiler.programs import empty_padded, padded, run_along
+from tiltcore.evaluation.paths import Paths, Wire
+from tiltcore.language.syntax import Expression
 
 # A memory is warmed up until this share of its initial value is left.
 _FORGOTTEN = 1e-8

@@ -14,13 +14,13 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError
 from tiltcore._types import Floats
+from tiltcore.data.sample import Sample
 from tiltcore.densities.elliptical import inverse_triangle
 from tiltcore.densities.interface import Density, Family, NodeMap
 from tiltcore.densities.student import DEFAULT_MAX_SCALE, Student
-from tiltcore.model import syntax
-from tiltcore.model.parser import MAX_SHIFT, parse_expression
-from tiltcore.model.sample import Sample
-from tiltcore.model.syntax import Call, Column, Expression
+from tiltcore.language import syntax
+from tiltcore.language.parser import MAX_SHIFT, parse_expression
+from tiltcore.language.syntax import Call, Column, Expression
 from tiltcore.numerics.rank import dependent_columns, triangular_factor
 
 MAX_VARIABLES = 30

@@ -10,8 +10,8 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats, Indices
-from tiltcore.model.functions import ParameterFunction, Restrictions
-from tiltcore.model.model import named_values
+from tiltcore.evaluation.parameter_functions import ParameterFunction, Restrictions
+from tiltcore.language.model import named_values
 
 _NEWTON_STEPS = 30
 

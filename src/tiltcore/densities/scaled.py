@@ -11,17 +11,17 @@ import numpy as np
 
 from tiltcore._errors import InputError
 from tiltcore._types import Bools, Floats, Indices
+from tiltcore.compiler.graph import Node
+from tiltcore.compiler.programs import padded
+from tiltcore.data.sample import Sample
 from tiltcore.densities import hermite, starting
 from tiltcore.densities.blueprint import Blueprint, blueprint
 from tiltcore.densities.elliptical import ErrorTerms, lower_triangles
 from tiltcore.densities.interface import DensityState, Family, NodeMap, NormalForm
 from tiltcore.densities.regression import Autoregression, Regression, RegressionFamily
-from tiltcore.model import syntax
-from tiltcore.model.compiler import padded
-from tiltcore.model.graph import Node
-from tiltcore.model.paths import Paths
-from tiltcore.model.sample import Sample
-from tiltcore.model.syntax import add
+from tiltcore.evaluation.paths import Paths
+from tiltcore.language import syntax
+from tiltcore.language.syntax import add
 
 # The covariance before the first row is a weighted mean over early errors, as in the arch package.
 _PRESAMPLE_ROWS, _PRESAMPLE_DECAY = 75, 0.94

@@ -11,12 +11,12 @@ import pandas as pd
 
 from tiltcore import _checks as check
 from tiltcore._errors import ConvergenceError, IdentificationError, collecting_warnings
+from tiltcore.data.frame import Frame
+from tiltcore.data.sample import Missing, align
 from tiltcore.densities.alone import DensityFit, SearchedFit, fit_alone
 from tiltcore.densities.regression import Names, Shape
 from tiltcore.densities.scaled import Scaled
-from tiltcore.model.frame import Frame
-from tiltcore.model.sample import Missing, align
-from tiltcore.reporting.fit import announce
+from tiltcore.results.fit import announce
 from tiltcore.runtime.threads import serial_blas
 
 

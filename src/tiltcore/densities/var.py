@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from tiltcore._types import Floats, Indices
+from tiltcore.data.sample import Sample
 from tiltcore.densities.blueprint import blueprint
 from tiltcore.densities.elliptical import Errors, ErrorTerms, inverse_triangle
 from tiltcore.densities.interface import ClosedForm, DensityState, NodeMap, NormalForm
@@ -22,10 +23,9 @@ from tiltcore.densities.regression import (
     row_products,
 )
 from tiltcore.densities.student import DF_BOUNDS, DF_NAME, DF_START
-from tiltcore.model import syntax
-from tiltcore.model.paths import Paths
-from tiltcore.model.sample import Sample
-from tiltcore.model.syntax import Column
+from tiltcore.evaluation.paths import Paths
+from tiltcore.language import syntax
+from tiltcore.language.syntax import Column
 from tiltcore.numerics.rank import triangular_factor
 
 _MAX_COMPILED = 500

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Bools, Floats, Indices
-from tiltcore.model.model import Parameters
+from tiltcore.language.model import Parameters
 
 MAX_GRID_POINTS = 10**7
 

@@ -13,7 +13,7 @@ import pandas as pd
 from tiltcore import _checks as check
 from tiltcore._errors import InputError, TiltcoreError
 from tiltcore._types import Floats
-from tiltcore.model.model import Parameters, named_values
+from tiltcore.language.model import Parameters, named_values
 from tiltcore.numerics.optimize import Minimum, Objective, minimize
 from tiltcore.runtime.executors import Executor, map_indices
 

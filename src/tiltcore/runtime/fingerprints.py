@@ -9,6 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+# Stored checkpoints hold digests, so the classes in these modules must keep their names, and the first group the
+# order of their attributes.
+_KNOWN_BY_ATTRIBUTES = ("tiltcore.language", "tiltcore.compiler", "tiltcore.data.", "tiltcore.evaluation")
+_KNOWN_BY_REPR = ("tiltcore.densities", "tiltcore.numerics.integration")
+
 
 def fingerprint(function: object) -> str:
     """A digest of a function's code and of the plain values that it can reach.
@@ -54,9 +59,9 @@ def _parts(value: Any, module: str | None) -> list[Any]:
         cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
         return [value.__code__, value.__defaults__, value.__kwdefaults__, *cells, *reached]
     kind = type(value).__module__
-    if kind == module or kind.startswith("tiltcore.model"):
+    if kind == module or kind.startswith(_KNOWN_BY_ATTRIBUTES):
         return [vars(type(value)).get("__call__"), *getattr(value, "__dict__", {}).values()]
-    return [repr(value)] if kind.startswith(("tiltcore.densities", "tiltcore.numerics.integration")) else []
+    return [repr(value)] if kind.startswith(_KNOWN_BY_REPR) else []
 
 
 def _names(code: types.CodeType) -> Iterator[str]:

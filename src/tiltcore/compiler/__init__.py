@@ -1,0 +1,1 @@
+"""From expression trees to programs that the kernels run, with their derivatives."""

@@ -1,0 +1,1 @@
+"""Reading the tables that users hold, placing their rows in time, and aligning leads and lags."""

@@ -1,0 +1,163 @@
+"""Placing rows in time, so that leads and lags pair the right ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tiltcore import _checks as check
+from tiltcore._errors import InputError
+from tiltcore._types import Indices
+from tiltcore.data.date_formats import find_dates
+
+# A market may close for this many weekdays in a row, and on this share of all weekdays.
+_LONGEST_HOLIDAY = 5
+_HOLIDAY_SHARE = 0.1
+
+_AS_THEY_STAND = "If the rows are consecutive periods as they stand, pass data.reset_index(drop=True)."
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The label of each row, and its period as a count from the earliest; -1 for a row without a date."""
+
+    labels: pd.Index[Any]
+    periods: Indices
+    note: str | None = None  # an assumption that the summary should state
+
+
+def read_calendar(table: pd.DataFrame, repair: bool) -> Calendar:
+    """Date the rows by the index, or by a column of dates. Gaps and disorder are refused unless `repair`."""
+    dates, column = find_dates(table)
+    labels, remedy = table.index if dates is None else dates, _AS_THEY_STAND
+    if column is not None:
+        remedy = f"The dates come from column {column!r}; drop it if the rows are consecutive as they stand."
+    if isinstance(labels, pd.MultiIndex):
+        raise InputError(
+            "The index has several levels, so leads and lags could pair different units of a panel. Pass one "
+            "unit on a date index, or build the shifted columns yourself with groupby and shift."
+        )
+    if dates is None and labels.dtype.kind not in "iuf":
+        if labels.has_duplicates:
+            raise InputError(f"The row labels repeat, at {check.listing(labels[labels.duplicated()])}. {remedy}")
+        return Calendar(labels, np.arange(len(labels)), "the labels are not dates; rows taken in the order given")
+    if not labels.hasnans:
+        return _in_order(labels, repair, dates is not None, remedy)
+    dated, periods = _in_order(labels.dropna(), repair, dates is not None, remedy), np.full(len(labels), -1)
+    periods[labels.notna()] = dated.periods
+    return Calendar(labels, periods, dated.note)
+
+
+def _in_order(labels: pd.Index[Any], repair: bool, sortable: bool, remedy: str) -> Calendar:
+    periods, holidays = _count_periods(labels, remedy)
+    note = f"trading days; {check.counted(holidays, 'weekday')} taken as holidays" if holidays else None
+    steps = np.diff(periods)
+    if (steps == 1).all():
+        return Calendar(labels, periods, note)
+    if labels.has_duplicates:
+        raise InputError(
+            f"The dates repeat, at {check.listing(labels[labels.duplicated()].unique())}, so leads and lags are "
+            f"undefined. Keep one row for each date. For a panel, make lagged columns with groupby and shift. "
+            f"{remedy}"
+        )
+    if (steps < 0).any() and not (repair and sortable):
+        at = int(np.argmax(steps < 0))
+        raise InputError(f"The rows run backwards, from {labels[at]} to {labels[at + 1]}. Sort them by date. {remedy}")
+    if not repair:
+        at = int(np.argmax(steps > 1))
+        raise InputError(
+            f"The rows skip from {labels[at]} to {labels[at + 1]}, and leads and lags must not pair across a gap. "
+            f'Pass missing="drop" to leave out the pairs that would. {remedy}'
+        )
+    return Calendar(labels, periods, note)
+
+
+def _count_periods(labels: pd.Index[Any], remedy: str) -> tuple[Indices, int]:
+    if isinstance(labels, pd.PeriodIndex):
+        step = labels.freq.n  # type: ignore[union-attr]
+        if (np.diff(labels.asi8) == step).all():
+            return np.arange(len(labels)), 0
+        if labels.freqstr != "D":
+            return _in_steps(labels.asi8, remedy, step), 0
+        labels = labels.to_timestamp()
+    if not isinstance(labels, pd.DatetimeIndex):
+        return _in_steps(labels.to_numpy(dtype=float if labels.dtype.kind == "f" else np.int64), remedy), 0
+
+    if labels.freq is not None and labels.freq.n > 0:
+        return np.arange(len(labels)), 0
+    local = labels.tz_localize(None).to_numpy()
+    distinct = len(_distinct(labels.asi8))
+    days = local.astype("datetime64[D]")
+    if len(_distinct(days)) < distinct:
+        return _in_steps(labels.asi8, remedy), 0
+    gaps = np.diff(_distinct(days)).astype(int)
+    if (gaps >= 24).all() and len(_distinct(months := days.astype("datetime64[M]"))) == distinct:
+        return _in_steps(months.astype(np.int64), remedy), 0
+    usual = np.median(gaps)
+    if 5 <= usual <= 9 and gaps.min() >= 4:
+        # Weekly, perhaps moved by a holiday.
+        return np.rint((days - days.min()).astype(int) / 7).astype(np.intp), 0
+    for week in ("Mon Tue Wed Thu Fri", "Sun Mon Tue Wed Thu"):
+        if usual == 1 and np.is_busday(days, weekmask=week).all():
+            return _trading_days(np.busday_count(days.min(), days, weekmask=week))
+    return _in_steps(days.astype(np.int64), remedy), 0
+
+
+def _distinct(values: Any) -> Any:
+    """As np.unique, whose hashing is far slower on dates that are already in order."""
+    ordered = np.sort(values, kind="stable")
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])]
+
+
+def _trading_days(weekdays: Indices) -> tuple[Indices, int]:
+    """Close up the short absences in weekday data, which are holidays, and count them."""
+    distinct, position = np.unique(weekdays, return_inverse=True)
+    absences = np.diff(distinct) - 1
+    holidays = np.where(absences <= _LONGEST_HOLIDAY, absences, 0)
+    if holidays.sum() > _HOLIDAY_SHARE * len(distinct) + 1:
+        return weekdays, 0
+    return weekdays - np.concatenate([[0], np.cumsum(holidays)])[position], int(holidays.sum())
+
+
+def _in_steps(times: Any, remedy: str, step: float | None = None) -> Indices:
+    """Times as counts of the smallest step between them."""
+    distinct = np.unique(times)
+    if len(distinct) == 1:
+        return np.zeros(len(times), dtype=np.intp)
+    gaps = np.diff(distinct)
+    ratios = gaps / (gaps.min() if step is None else step)
+    # Years with a fraction, such as 1959.08, are rounded.
+    slack = 0.2 if times.dtype.kind == "f" else 1e-9
+    if times.dtype.kind == "i" and step is None and (gaps % gaps.min()).any():
+        ratios = gaps / np.gcd.reduce(gaps)
+    counts = np.rint(ratios)
+    if (np.abs(ratios - counts) > slack * counts).any() or counts.sum() > 1000 * len(times):
+        raise InputError(f"The dates are not evenly spaced, so leads and lags are undefined. {remedy}")
+    periods: Indices = np.concatenate([[0], np.cumsum(counts)]).astype(np.intp)[np.searchsorted(distinct, times)]
+    return periods
+
+
+def dates_like(index: pd.Index[Any], other: pd.Index[Any]) -> pd.Index[Any]:
+    """Times as periods, if the other index holds periods, so that the two compare."""
+    if isinstance(index, pd.DatetimeIndex) and isinstance(other, pd.PeriodIndex):
+        return index.tz_localize(None).to_period(other.freqstr)
+    return index
+
+
+def _frequency(index: pd.DatetimeIndex) -> str | None:
+    """If a row was dropped, that of the latest rows."""
+    return pd.infer_freq(index) or pd.infer_freq(index[-12:])
+
+
+def future_labels(index: pd.Index[Any], origin: int, steps: int) -> pd.Index[Any]:
+    """The labels that follow that row, if they are regular; otherwise the horizons."""
+    if isinstance(index, pd.PeriodIndex):
+        return pd.period_range(index[origin], periods=steps + 1, name=index.name)[1:]
+    if isinstance(index, pd.DatetimeIndex) and len(index) > 2 and (frequency := _frequency(index)):
+        return pd.date_range(index[origin], periods=steps + 1, freq=frequency, name=index.name)[1:]
+    if index.dtype.kind in "iu" and len(gaps := np.unique(np.diff(index.to_numpy()))) == 1 and gaps[0] > 0:
+        return pd.Index(int(index[origin]) + int(gaps[0]) * np.arange(1, steps + 1), name=index.name)
+    return pd.RangeIndex(1, steps + 1, name="horizon")

@@ -1,0 +1,1 @@
+"""The families of estimators. Each states its problem, and shared code does the rest."""

@@ -1,0 +1,45 @@
+"""The fit of the moments."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tiltcore._types import Floats
+from tiltcore.estimators.calibration.labels import Labels
+from tiltcore.results.plots import panels, plain
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_groups(table: pd.DataFrame, labels: Labels, groups: Mapping[Any, Any], reach: float) -> Figure:
+    """A panel for each group, which lists its moments or maps them to positions such as horizons."""
+    figure, axes = panels(len(groups))
+    for panel, (title, members) in zip(axes, groups.items(), strict=True):
+        positions = labels.locate("groups", list(members) if isinstance(members, Mapping) else members)
+        rows, x = (
+            table.iloc[positions],
+            list(members.values()) if isinstance(members, Mapping) else range(len(positions)),
+        )
+        panel.errorbar(x, rows["model"], reach * rows["bse"], marker=".", linewidth=1, capsize=3, label="model")
+        panel.plot(x, rows["data"], "o", markerfacecolor="none", color="C1", label="data")
+        if not isinstance(members, Mapping):
+            panel.set_xticks(x, [plain(labels.names[k]) for k in positions], rotation=30, horizontalalignment="right")
+        panel.set_title(plain(title))
+    axes[0].legend(frameon=False)
+    return figure
+
+
+def plot_errors(table: pd.DataFrame, labels: Labels, units: Floats, reach: float) -> Figure:
+    figure, (panel,) = panels(1, width=6.5, height=1.2 + 0.22 * len(table))
+    rows = np.arange(len(table))
+    panel.errorbar(table["error"] / units, rows, xerr=reach * table["bse"] / units, fmt="o", linewidth=1, capsize=3)
+    panel.axvline(0, color="0.5", linewidth=0.8)
+    panel.set_yticks(rows, list(map(plain, labels.names)))
+    panel.invert_yaxis()
+    panel.set_xlabel("data less model, in standard errors of the moment")
+    return figure

@@ -1,0 +1,169 @@
+"""Confidence sets that hold however weak the identification (Stock and Wright 2000; Kleibergen 2005)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tiltcore import _checks as check
+from tiltcore._errors import IdentificationWarning, SamplingWarning, TiltcoreError, TiltcoreWarning
+from tiltcore._types import Floats
+from tiltcore.conditional.identification import WEAK
+from tiltcore.data.sample import Missing
+from tiltcore.estimators.moments.grid_statistics import GridStatistics
+from tiltcore.estimators.moments.instruments import AnyInstruments
+from tiltcore.estimators.moments.optimal import instruments_at, unsolved
+from tiltcore.estimators.moments.system import MomentSystem
+from tiltcore.inference.hypotheses import ChiSquareTest
+from tiltcore.inference.long_run import CovarianceChoice, LongRun
+from tiltcore.language.model import Model, require_differentiable
+from tiltcore.numerics.grids import Grid
+from tiltcore.results.fit import announce
+from tiltcore.results.grid_set import GridSet
+from tiltcore.runtime.executors import Executor, run_batches
+from tiltcore.runtime.progress import progress
+from tiltcore.runtime.threads import serial_blas
+
+_TESTS = {"ar": "Anderson-Rubin", "k": "Kleibergen"}
+_TRIAL_POINTS = 5
+
+
+@serial_blas
+def robust_set(
+    model: Model,
+    data: Any,
+    grid: Mapping[str, ArrayLike],
+    *,
+    instruments: AnyInstruments = (),
+    constant: bool = True,
+    method: Literal["ar", "k"] = "ar",
+    alpha: float = 0.05,
+    cov: CovarianceChoice = None,
+    center: bool = True,
+    missing: Missing = "raise",
+    executor: Executor = None,
+) -> GridSet:
+    """The parameter values on a grid that a test does not reject, whatever the strength of the instruments.
+
+    Arguments not listed here are as for `gmm`. `OptimalInstruments` are evaluated at each point. Their base is
+    fitted to the same rows, so with them the set is not proof against weak identification, and warns of it.
+
+    Parameters
+    ----------
+    grid
+        The values to try for each parameter. Free parameters left out, such as the coefficients of
+        controls, are estimated at each point, and must be strongly identified.
+    method
+        "ar" is the Anderson-Rubin (Stock-Wright) statistic, which also rejects a wrong model, so its
+        set can be empty. "k" is Kleibergen's, which gives smaller sets when there are many moments,
+        but also accepts any stationary point of the criterion.
+    alpha
+        The set covers the true value with probability 1 - alpha.
+    """
+    scored, alpha = check.one_of("method", method, _TESTS) == "k", check.significance(alpha)
+    system = MomentSystem(model, data, instruments, constant, cov, center, missing)
+    points = Grid.read(grid, system.parameters)
+    profiled = [name for name in system.parameters.free_names if name not in grid]
+    if system.problem is not None:
+        require_differentiable(model)
+        system = _with_optimal_moments(system, points)
+    if scored or profiled:
+        require_differentiable(model)
+        system.require_order()
+    task, statistics = GridStatistics(system, points, scored), np.empty(points.size)
+    with progress(len(statistics), "grid") as advance:
+        smallest = 1 + 10**7 // (system.n * system.q) if task.compiled else 1
+        for batch, values in run_batches(task, np.arange(len(statistics)), executor, smallest):
+            statistics[batch] = values
+            advance(len(batch))
+    if np.isnan(statistics).all() or system.long_run.terms(system.n) <= system.q:
+        raise system.singular_error(system.at_start(points.points(np.array([len(statistics) // 2]))[0], scored))
+
+    df = (system.k if scored else system.q) - len(profiled)
+    critical = ChiSquareTest("", "", 0.0, df).critical_value(alpha)
+    found = GridSet(
+        _title=f"{_TESTS[method]} confidence set",
+        _names=tuple(name for name in system.parameters.free_names if name in grid),
+        _axes=points.axes,
+        _bounds=np.array([system.parameters.lower, system.parameters.upper])[:, points.gridded],
+        _statistics=statistics.reshape(points.shape),
+        _facts=(
+            *system.describe(),
+            ("Covariance", _describe_covariance(system.long_run)),
+            *([("Profiled out", check.listing(profiled))] if profiled else []),
+        ),
+        alpha=alpha,
+        df=df,
+        critical_value=critical,
+    )
+    doubts = [*found._doubts(), *_missed_by_grid(task, statistics, critical)]
+    doubts += _optimal_instrument_warnings(task, statistics)
+    return found._with_warnings(announce([*doubts, *system.long_run.doubts(system.n, system.q)]))
+
+
+def _with_optimal_moments(system: MomentSystem, grid: Grid) -> MomentSystem:
+    """The system with the optimal moments that are not redundant, which set the degrees of freedom.
+
+    Several points are tried, since more can be redundant at a special one, such as a coefficient of zero.
+    """
+    indices = np.unique(np.linspace(0, grid.size - 1, _TRIAL_POINTS).astype(np.intp))
+    trials = grid.points(indices)
+    candidates = []
+    for x in trials:
+        if (instruments := system.chamberlain.at(x)) is not None and np.isfinite(system.residuals_at(x)).all():
+            candidates.append(system.holding(x, instruments.values))
+    if not candidates:
+        start = system.parameters.start
+        system.at_start(start)
+        candidates.append(system.holding(start, instruments_at(unsolved(system, start))))
+    return max(candidates, key=lambda held: held.q)
+
+
+def _optimal_instrument_warnings(task: GridStatistics, statistics: Floats) -> list[TiltcoreWarning]:
+    """A base with many weak regressors fits their noise, and the statistic is then not chi-square."""
+    system = task.system
+    if system.problem is None:
+        return []
+    warnings = [*system.problem.doubts(), *system.problem.base.doubts()]
+    if not system.optimal:
+        return warnings
+    best = task.grid.points(np.array([np.nanargmin(statistics)]))[0]
+    try:
+        best = task.lowest(best, ~task.grid.gridded)[0]
+        long_run = system.tuned(system.at_start(best, derivatives=False))
+        statistic, weakest = system.chamberlain.strength(unsolved(system, best), long_run)
+    except TiltcoreError:
+        return warnings
+    if statistic < WEAK:
+        warnings.append(
+            IdentificationWarning(
+                f"Identification of {check.quoted(weakest)} is weak: its F statistic is {statistic:.2f}, under "
+                f"{WEAK:g}. Optimal instruments are fitted to the same rows, so this set may cover too seldom. "
+                "Use the base's regressors as the instruments instead."
+            )
+        )
+    return warnings
+
+
+def _describe_covariance(long_run: LongRun) -> str:
+    if long_run.hac is None:
+        return long_run.describe()
+    centring = "centred" if long_run.center else "uncentred"
+    if long_run.overlap:
+        return f"for {check.counted(long_run.overlap, 'overlapping period')}, at each point, {centring}"
+    return f"{long_run.hac}, at each point, {centring}"
+
+
+def _missed_by_grid(task: GridStatistics, statistics: Floats, critical: float) -> list[TiltcoreWarning]:
+    """An empty set may only have slipped between the points, or lie beyond them. Look, from the best one."""
+    if np.nanmin(statistics) <= critical or len(statistics) == 1:
+        return []
+    best = task.grid.points(np.array([np.nanargmin(statistics)]))[0]
+    x, statistic = task.lowest(best, np.ones(task.system.k, dtype=bool))
+    if not statistic <= critical:
+        return []
+    point = task.system.parameters.describe(x)
+    return [SamplingWarning(f"The set is not really empty: it holds {point}. Use a finer grid around there.")]

@@ -1,0 +1,1 @@
+"""The tilted likelihood: a base density, projected onto a model's conditions."""

@@ -1,0 +1,1 @@
+"""Maximising the tilted likelihood, checking the maximum, and testing at it."""

@@ -1,0 +1,192 @@
+"""Finding the maximum of the tilted likelihood from several starts, on a rule that is accurate there."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tiltcore import _checks as check
+from tiltcore._errors import ConvergenceError, IdentificationWarning, InputError, TiltcoreWarning
+from tiltcore._types import Bools, Floats
+from tiltcore.estimators.tilting.estimation.search import Search
+from tiltcore.estimators.tilting.likelihood import audit
+from tiltcore.estimators.tilting.likelihood.evaluator import Evaluation
+from tiltcore.numerics.cubature import Cubature
+from tiltcore.numerics.minima import distinct_minima
+from tiltcore.numerics.optimize import Minimum, Point
+
+_MAX_REFINEMENTS = 3
+# Squared distances in standard errors. A search this near a known maximum would end there.
+_JOINING = 0.25
+# A parameter has run off if it is this many times its usual size: during a search, and where one fails.
+_ESCAPED = 1e3
+_FAR = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """The best end of the searches. `search` holds the rule that was settled on."""
+
+    search: Search
+    found: Minimum
+    result: Evaluation
+    error: audit.Error
+    curvature: Floats | None = None  # of the likelihood there, if the search has already computed it
+    ran_off: bool = False
+    # The free parameters, minus the objective, and the number of searches, at each distinct maximum.
+    maxima: tuple[tuple[Floats, float, int], ...] = ()
+    warnings: tuple[TiltcoreWarning, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Maximizer:
+    """`sizes` says roughly how large each structural parameter should be, and `tick` counts an evaluation."""
+
+    automatic: bool  # whether the integration rule may be changed
+    sizes: Floats
+    tick: Callable[[int], object]
+    information: Floats | None = None  # about the structural parameters, from the optimal instruments
+
+    def maximize(self, search: Search, starts: Sequence[Floats], blamed: Floats) -> Maximum:
+        """Search from each start. If the likelihood is undefined at all of them, say why it is at `blamed`."""
+        scout = search.on(search.evaluator.cheaper())
+        ends, escapes = self._explore(scout, starts, rough=scout is not search)
+        if scout is not search and not escapes and not any(end.converged for end in ends):
+            # The fault may be the cheap rule's.
+            scout = search
+            ends, escapes = self._explore(scout, starts, rough=False)
+        if not ends:
+            return self._without_a_start(search, starts, blamed)
+
+        distinct = distinct_minima(ends)
+        if not distinct:
+            stopped = [end for end in ends if not any(end is escape for escape in escapes)]
+            best = min(stopped or escapes, key=lambda end: end.point.value)
+            if stopped:
+                return self._settle(search, scout, best)
+            result = best.point.detail
+            return Maximum(scout, best, result, audit.integration_error(scout.evaluator, result), ran_off=True)
+
+        # A higher likelihood counts for nothing where the tilt does not exist.
+        settled: list[Maximum] = []
+        for end, _ in distinct:
+            settled.append(self._settle(search, scout, end))
+            if math.isfinite(settled[-1].error.size):
+                break
+        position = len(settled) - 1 if math.isfinite(settled[-1].error.size) else 0
+        maximum = settled[position]
+        maxima = [(end.x[: search.k], end.point.value, count) for end, count in distinct[position:]]
+        maxima[0] = (maximum.found.x[: search.k], maximum.found.point.value, maxima[0][2])
+        higher = [end for end in escapes if end.point.value < distinct[position][0].point.value]
+        warnings = [_only_local(end) for end in higher[:1]]
+        return replace(maximum, maxima=tuple(maxima), warnings=tuple(warnings))
+
+    def _explore(self, search: Search, starts: Sequence[Floats], rough: bool) -> tuple[list[Minimum], list[Minimum]]:
+        """The end of the search from each start that has a likelihood, and those of them that ran off."""
+        ends: list[Minimum] = []
+        escapes = []
+        for start in starts:
+            known = [end for end in ends if end.converged]
+            if (joined := _nearby(known, start)) is not None:
+                ends.append(joined)
+                continue
+            first = search.objective(start)
+            if first is None:
+                continue
+            sizes = self._usual_sizes(search, start, first)
+            end = self._descend(search, start, first, known, sizes * _ESCAPED, rough)
+            if (joined := _nearby(known, end.x)) is not None:
+                end = joined
+            elif (np.abs(end.x[: search.k]) > _FAR * sizes).any() and (not end.converged or search.flat(end.point)):
+                end = replace(end, failure=_escape(search, end.x, np.abs(end.x[: search.k]) > _FAR * sizes))
+                escapes.append(end)
+            ends.append(end)
+        return ends, escapes
+
+    def _descend(
+        self, search: Search, start: Floats, first: Point, known: list[Minimum], limits: Floats, rough: bool
+    ) -> Minimum:
+        def abandon(x: Floats, point: Point) -> str | None:
+            if _nearby(known, x) is not None:
+                return "it joined another search"
+            travelled = x - start
+            # Far out, the likelihood is so flat that the whole way there is under one standard error.
+            if (np.abs(x[: search.k]) > limits).any() and travelled @ point.metric @ travelled < 1:
+                return "it ran off"
+            return None
+
+        hessian = None if search.joint or search.kinked else self.information
+        return search.run(start, first, abandon=abandon, tick=self.tick, rough=rough, hessian=hessian)
+
+    def _usual_sizes(self, search: Search, start: Floats, first: Point) -> Floats:
+        with np.errstate(divide="ignore"):
+            errors = first.metric.diagonal()[: search.k] ** -0.5
+        return np.asarray(np.fmax(self.sizes, np.maximum(np.abs(start[: search.k]), errors)))
+
+    def _settle(self, search: Search, scout: Search, end: Minimum) -> Maximum:
+        """Finish on the proper rule, and audit it. An automatic rule is refined until it holds."""
+        found = end
+        curvature = None
+        # A finer adapted rule would not rescue a failed search, and might take minutes to show it.
+        adapted = isinstance(search.evaluator.rule, Cubature)
+        if adapted and not end.converged:
+            return Maximum(scout, end, end.point.detail, audit.integration_error(scout.evaluator, end.point.detail))
+        if scout is not search:
+            first = search.objective(end.x, base_scores=True)
+            if first is None:
+                return Maximum(scout, end, end.point.detail, audit.Error(math.inf))
+            found, curvature = search.finish(end.x, first, self.tick)
+        for attempt in range(_MAX_REFINEMENTS + 1):
+            result = search.released(found)
+            if not self.automatic or attempt == _MAX_REFINEMENTS or (adapted and not found.converged):
+                error = audit.integration_error(search.evaluator, result)
+                break
+            evaluator, error = audit.refine(search.evaluator, result)
+            # Where no rule finds a tilt, a search on a larger one only takes longer to say so.
+            if evaluator is search.evaluator or math.isinf(error.size):
+                break
+            finer = search.on(evaluator)
+            first = finer.objective(found.x)
+            if first is None:
+                break
+            search = finer
+            found = search.run(found.x, first, tick=self.tick)
+            curvature = None
+        return Maximum(search, found, result, error, curvature)
+
+    def _without_a_start(self, search: Search, starts: Sequence[Floats], blamed: Floats) -> Maximum:
+        evaluator = search.evaluator
+        result = search.evaluate(blamed)
+        if result is None:
+            raise InputError("The base is not admissible at the start values of the parameters that it shares.")
+        try:
+            evaluator.require(result, "the start values")
+        except ConvergenceError:
+            if not (self.automatic and isinstance(evaluator.rule, Cubature)):
+                raise
+            # The tilt exists, but is too far from normal for adapted nodes.
+            plain = evaluator.with_rule(search.problem.conditions.rule())
+            return self.maximize(search.on(plain), starts, blamed)
+        raise InputError("The scores overflow at the start values. Start nearer to values that fit the data.")
+
+
+def _nearby(known: list[Minimum], x: Floats) -> Minimum | None:
+    """The known maximum that x is beside, if any."""
+    return next((end for end in known if (x - end.x) @ end.point.metric @ (x - end.x) < _JOINING), None)
+
+
+def _escape(search: Search, x: Floats, far: Bools) -> str:
+    parameters = search.problem.parameters
+    names = check.quoted(np.array(parameters.free_names)[far].tolist())
+    last = parameters.describe(x[: search.k])
+    return f"the likelihood keeps rising as {names} runs to infinity (it was left at {last})"
+
+
+def _only_local(escape: Minimum) -> IdentificationWarning:
+    return IdentificationWarning(
+        f"This maximum is only local: from another start, {escape.failure}. Bound the parameters to the range that "
+        "makes sense, and compare base_check."
+    )

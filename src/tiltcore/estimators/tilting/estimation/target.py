@@ -1,0 +1,86 @@
+"""The tilted likelihood as a target for `mcmc`."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from tiltcore._errors import SamplingWarning, TiltcoreWarning
+from tiltcore._types import Floats, Indices
+from tiltcore.estimators.tilting.likelihood import audit
+from tiltcore.estimators.tilting.likelihood.evaluator import Evaluation, Evaluator
+from tiltcore.language.model import is_differentiable
+from tiltcore.markov_chains.targets import Target
+
+
+class TiltedTarget(Target):
+    """Over the free structural parameters, then the base's at positions `sampled`. The rest keep their estimates."""
+
+    def __init__(self, evaluator: Evaluator, sampled: Indices, start: Floats, penalty: float = 0.0) -> None:
+        self._evaluator, self._sampled, self._penalty = evaluator, sampled, penalty
+        problem = evaluator.problem
+        self.description = f"tilted likelihood on the base: {problem.base.family.description}"
+        self.names = (*problem.parameters.free_names, *(problem.base.names[k] for k in sampled))
+        self.lower = np.append(problem.parameters.lower, problem.base.lower[sampled])
+        self.upper = np.append(problem.parameters.upper, problem.base.upper[sampled])
+        self.start = start
+        self.has_gradient = is_differentiable(problem.model)
+        self.is_likelihood = penalty == 0 and not problem.overlap
+        if problem.overlap:
+            self.why_no_likelihood = "blocks of several periods overlap, so the target is a composite likelihood"
+
+    def adjust_to(self, estimate: Floats, covariance: Floats, joint: bool) -> None:
+        """Take a fit's estimate, and as much as is needed of the covariance of its structural and base parameters."""
+        self.estimate = estimate
+        if joint and self.is_likelihood:
+            # The other objectives leave out the base's part, distort it, or count a period more than once.
+            return
+        covered = len(self.names) - len(self._sampled)
+        if joint and self._evaluator.problem.overlap and np.isfinite(covariance).all():
+            covered = len(self.names)
+        self.sandwich = covariance[:covered, :covered]
+
+    def value(self, x: Floats) -> float:
+        return self._value(self._evaluate(x, None))
+
+    def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
+        result = self._evaluate(x, 1 - self._penalty)
+        if result is None or (value := self._value(result)) == -math.inf:
+            return -math.inf, x
+        if not len(self._sampled):
+            return value, np.add.reduce(result.structural_scores())
+        gradient, split = result.gradient(), len(x) - len(self._sampled)
+        return value, np.append(gradient[:split], gradient[split + self._sampled])
+
+    def explain(self, x: Floats) -> None:
+        if (result := self._evaluate(x, None)) is not None:
+            self._evaluator.require(result, "the start values")
+
+    def doubts(self, draws: Floats) -> list[TiltcoreWarning]:
+        results = (self._evaluate(x, None) for x in draws)
+        error = max(audit.integration_error(self._evaluator, result) for result in results if result is not None)
+        doubts: list[TiltcoreWarning] = []
+        if not error.tolerable:
+            doubts.append(audit.integration_warning(self._evaluator, error, "some draws"))
+        if self._evaluator.problem.overlap and self.sandwich is not None and len(self.sandwich) < len(self.names):
+            message = (
+                "The base's parameters have no sandwich covariance, and overlapping blocks count each period more "
+                "than once, so the intervals of those parameters may not cover."
+            )
+            doubts.append(SamplingWarning(message))
+        return doubts
+
+    def _evaluate(self, x: Floats, keep: float | None) -> Evaluation | None:
+        problem, split = self._evaluator.problem, len(x) - len(self._sampled)
+        values, own = problem.parameters.complete(x[:split]), None
+        if len(self._sampled):
+            own = problem.base.estimate.copy()
+            own[self._sampled] = x[split:]
+        base = problem.base_at(values, own)
+        return None if base is None else self._evaluator.evaluate(values, base, keep, audited=True)
+
+    def _value(self, result: Evaluation | None) -> float:
+        if result is None or result.tilts is None or not result.valid or result.rests_on_edge:
+            return -math.inf
+        return result.loglike - (self._penalty * float(result.tilts.kl.sum()) if self._penalty else 0.0)

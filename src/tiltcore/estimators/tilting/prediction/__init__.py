@@ -1,0 +1,1 @@
+"""What a tilted fit implies: distributions, counterfactuals, forecasts and impulse responses."""

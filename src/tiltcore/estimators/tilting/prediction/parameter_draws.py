@@ -1,0 +1,100 @@
+"""Repeating a simulation at draws of the parameters, to measure the uncertainty that comes from their estimates."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from tiltcore import _checks as check
+from tiltcore._errors import IdentificationError, InfeasibleError, SamplingWarning, TiltcoreError, warn
+from tiltcore._types import Floats
+from tiltcore.estimators.tilting.estimation.specification import covariance_root
+from tiltcore.estimators.tilting.prediction.law import Law
+from tiltcore.runtime.progress import progress
+
+T = TypeVar("T")
+
+_FEWEST_DRAWS = 50
+_MOST_DRAWS = 100_000
+_MOST_FAILING_SHARE = 0.2
+
+
+class FailedDrawsWarning(SamplingWarning):
+    """Some parameter draws were left out. One warning of each class is shown, so this needs a class of its own."""
+
+
+def require_covariance(cov: Floats) -> None:
+    """Refuse a covariance that is unknown for some parameter."""
+    if not np.isfinite(cov).all():
+        raise IdentificationError(
+            'The fit has no covariance for some parameter. Try method="two_step", or kl_penalty=1.'
+        )
+
+
+class ParameterDraws:
+    """Normal draws of the model's values and the base's own, jointly, around those of `law`."""
+
+    def __init__(self, law: Law, cov: Floats, count: int, rng: np.random.Generator) -> None:
+        self.count = check.whole_number("parameter_draws", count, _FEWEST_DRAWS, _MOST_DRAWS)
+        require_covariance(cov)
+        root = covariance_root(cov)
+        self._law = law
+        self._errors = rng.standard_normal((self.count, root.shape[1])) @ root.T
+
+    def map(self, simulate: Callable[[Law, int], T]) -> list[T]:
+        """Return `simulate(law, number)` for each draw at which it works.
+
+        The other draws are counted in a warning, and too many of them are an error.
+        """
+        results = []
+        failures: Counter[str] = Counter()
+        example = ""
+        with progress(self.count, "parameter draws") as advance:
+            for number, error in enumerate(self._errors):
+                law = self._moved(error)
+                if law is None:
+                    failures["outside the bounds or where the base is not a density"] += 1
+                else:
+                    try:
+                        results.append(simulate(law, number))
+                    except TiltcoreError as failure:
+                        failures["with a path that has no tilt or is not finite"] += 1
+                        example = example or f" The first such path gave: {failure}"
+                if failures.total() > _MOST_FAILING_SHARE * self.count:
+                    raise InfeasibleError(
+                        f"{failures.total()} of the first {number + 1} parameter draws failed ({_causes(failures)}), "
+                        f"which is over {_MOST_FAILING_SHARE:.0%} of all {self.count}, so bands from the rest would "
+                        f"mislead. Use fewer steps or a simpler base, or fix the imprecise parameters.{example}"
+                    )
+                advance(1)
+        if failures:
+            warn(
+                FailedDrawsWarning(
+                    f"{failures.total()} of {self.count} parameter draws failed ({_causes(failures)}) and were left "
+                    f"out, so the bands may be too narrow. Fewer steps or a simpler base may help.{example}"
+                )
+            )
+        return results
+
+    def _moved(self, error: Floats) -> Law | None:
+        """Return the law at the estimates plus that error, or None if the point is not admissible."""
+        n_values = len(self._law.values)
+        values = self._law.values + error[:n_values]
+        own = self._law.own + error[n_values:]
+        problem = self._law.problem
+        parameters = problem.parameters
+        free = values[parameters.free]
+        outside = (free < parameters.lower) | (free > parameters.upper)
+        # A counterfactual may hold a parameter beyond the bounds of the search.
+        drawn = error[parameters.free] != 0
+        if (outside & drawn).any() or problem.base_at(values, own) is None:
+            return None
+        return replace(self._law, values=values, own=own)
+
+
+def _causes(failures: Counter[str]) -> str:
+    return "; ".join(f"{count} {cause}" for cause, count in failures.items())

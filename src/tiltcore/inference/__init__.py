@@ -1,0 +1,1 @@
+"""Statistics that every estimator shares: long-run covariances, sandwiches and tests."""

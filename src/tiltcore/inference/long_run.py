@@ -1,0 +1,264 @@
+"""The long-run covariance of a mean, for every estimator.
+
+Each choice is S = T(U) K T(U)' / n for series U of shape (q, n). The linear map T centres, leaves zeros
+in gaps, prewhitens and recolours, or adds up clusters; K weighs the lags.
+"""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from tiltcore import _checks as check
+from tiltcore._errors import InputError, SamplingWarning, TiltcoreWarning
+from tiltcore._kernels import long_run
+from tiltcore._types import Floats, Indices
+from tiltcore.data.frame import Frame
+from tiltcore.data.sample import Sample
+from tiltcore.inference.bandwidth import KERNELS, RULES
+from tiltcore.numerics.rank import inverse_root
+
+# Beyond this many lags the Fourier transform is faster than direct sums.
+_MAX_DIRECT_LAGS = 64
+# Recolouring divides by one minus a root of the prewhitening filter.
+_MAX_ROOT = 0.97
+_FEW_CLUSTERS, _FEW_BANDWIDTHS = 25, 10
+# Equal weights on the lags are trusted while they keep this share of the variance that declining weights give.
+_LEAST_VARIANCE_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class HAC:
+    """A covariance that allows for serial correlation.
+
+    Parameters
+    ----------
+    kernel
+        "bartlett", "parzen" or "qs" (quadratic spectral).
+    bandwidth
+        "andrews", "newey_west", or a number b. Lag j has weight k(j / b), so Bartlett with b = 5 uses
+        four lags, which statsmodels calls ``maxlags=4``.
+    prewhiten
+        Filter with a VAR(1) first, and recolour afterwards.
+    """
+
+    kernel: Literal["bartlett", "parzen", "qs"] = "bartlett"
+    bandwidth: Literal["andrews", "newey_west"] | float = "andrews"
+    _: KW_ONLY
+    prewhiten: bool = False
+
+    def __post_init__(self) -> None:
+        check.one_of("kernel", self.kernel, KERNELS)
+        check.flag("prewhiten", self.prewhiten)
+        if isinstance(self.bandwidth, str):
+            check.one_of("bandwidth", self.bandwidth, RULES)
+        else:
+            check.finite_number("bandwidth", self.bandwidth, least=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Cluster:
+    """A covariance that allows for any correlation within groups.
+
+    `groups` is the name of a column or an index level, or a label for each row of the data.
+    No small-sample factor is applied.
+    """
+
+    groups: Any
+
+
+CovarianceChoice: TypeAlias = HAC | Cluster | None
+
+
+def needs_calendar(cov: CovarianceChoice) -> bool:
+    if cov is not None and not isinstance(cov, HAC | Cluster):
+        raise InputError(f"cov must be None, HAC(...) or Cluster(groups), not {cov!r}.")
+    return isinstance(cov, HAC)
+
+
+def group_codes(groups: Any, frame: Frame, rows: Indices) -> Indices:
+    """Groups, as a column name or a label per row of the frame, numbered from zero on those rows."""
+    labels = groups
+    if isinstance(groups, str):
+        levels = frame.table.index.names
+        check.one_of("column of groups", groups, [*frame.names, *(str(name) for name in levels if name)])
+        labels = frame.series(groups) if groups in frame.names else frame.table.index.get_level_values(groups)
+    if np.shape(labels) != (len(frame),):
+        raise InputError(
+            f"groups must name a column or label all {len(frame):,} rows, and has shape {np.shape(labels)}."
+        )
+    if isinstance(labels, pd.Series) and not labels.index.equals(frame.table.index):
+        raise InputError("groups has another index than the data. Align it, or pass groups.to_numpy().")
+    codes = pd.factorize(np.asarray(labels)[rows])[0]
+    if codes.min() < 0:
+        raise InputError(f"The group is missing at {check.listing(frame.table.index[rows[codes < 0]])}.")
+    if codes.max() == 0:
+        raise InputError("All rows are in one group, so the variance between groups cannot be estimated.")
+    return codes.astype(np.intp)
+
+
+@dataclass(frozen=True, eq=False)
+class LongRun:
+    """An estimator bound to a sample. A HAC one must be `tuned` before use.
+
+    A positive `overlap` says that the series is a moving average of that order, as the errors of overlapping
+    forecasts are. Those lags then get full weight (Hansen and Hodrick 1980). `hac` holds the Bartlett kernel that
+    takes over where that sum is not safely positive definite. `model_overlap` is that order even where the user
+    chose another estimator, since a bootstrap must allow for it too.
+    """
+
+    center: bool = True
+    hac: HAC | None = None
+    groups: Indices | None = None
+    periods: Indices | None = None  # only if the rows have gaps
+    bandwidth: float | None = None
+    lag_weights: Floats | None = None
+    filter: Floats | None = None
+    overlap: int = 0
+    model_overlap: int = 0
+
+    @classmethod
+    def bind(cls, cov: CovarianceChoice, frame: Frame, sample: Sample, center: bool, overlap: int = 0) -> LongRun:
+        """The user's choice; or if there is none, a covariance that allows for that many overlapping periods."""
+        if cov is None and overlap:
+            fallback = HAC(bandwidth=min(2 * (overlap + 1), len(sample)))
+            return replace(cls.bind(fallback, frame, sample, center, overlap), overlap=overlap)
+        if isinstance(cov, Cluster):
+            return cls(center, groups=group_codes(cov.groups, frame, sample.source_rows))
+        periods = sample.periods - sample.periods[0]
+        if cov and not isinstance(cov.bandwidth, str) and cov.bandwidth > periods[-1] + 1:
+            raise InputError(
+                f"The bandwidth, {cov.bandwidth:g}, exceeds the {periods[-1] + 1:,} periods of the sample."
+            )
+        return cls(center, cov, periods=periods if cov and periods[-1] >= len(periods) else None, model_overlap=overlap)
+
+    def resampled(self, runs: Indices) -> LongRun:
+        """The same estimator, untuned, on a resample whose rows came in those blocks or clusters."""
+        return LongRun(self.center, self.hac, None if self.groups is None else runs, overlap=self.overlap)
+
+    def terms(self, rows: int) -> int:
+        """How many terms the covariance adds up, which bounds its rank."""
+        return rows if self.groups is None else int(self.groups.max()) + 1
+
+    def doubts(self, rows: int, moments: int) -> list[TiltcoreWarning]:
+        """A warning if the covariance rests on too few independent pieces for normal inference."""
+        if self.groups is not None and self.terms(rows) < max(_FEW_CLUSTERS, 3 * moments):
+            cause = f"There are only {self.terms(rows)} clusters"
+        elif self.bandwidth and rows / self.bandwidth < max(_FEW_BANDWIDTHS, moments):
+            cause = f"The sample is only {rows / self.bandwidth:.1f} bandwidths long"
+        else:
+            return []
+        return [SamplingWarning(f"{cause}, so standard errors are likely too small and tests reject too often.")]
+
+    def tuned(self, series: Floats, restate: Floats | None = None) -> LongRun:
+        """With the bandwidth and the filter chosen for `series`, and from then on held.
+
+        An automatic bandwidth depends on the basis; `restate @ series` is the one to choose it in.
+        """
+        if self.hac is None:
+            return self
+        kernel, bandwidth, filter_ = KERNELS[self.hac.kernel], self.hac.bandwidth, None
+        if self.hac.prewhiten or isinstance(bandwidth, str):
+            innovations = replace(self, filter=None).transform(series)
+            if self.hac.prewhiten:
+                filter_ = _autoregression(innovations)
+                innovations = innovations[:, 1:] - filter_ @ innovations[:, :-1]
+            if isinstance(bandwidth, str):
+                with np.errstate(all="ignore"):
+                    bandwidth = RULES[bandwidth](innovations if restate is None else restate @ innovations, kernel)
+                if not np.isfinite(bandwidth):
+                    raise InputError("No bandwidth can be chosen: the moments are constant or trend. Give a number.")
+        length = series.shape[-1] if self.periods is None else int(self.periods[-1]) + 1
+        weights = kernel.weights(float(bandwidth), length)
+        tuned = replace(self, bandwidth=float(bandwidth), lag_weights=weights, filter=filter_)
+        return tuned._with_equal_weights(series) if self.overlap else tuned
+
+    @property
+    def truncated(self) -> bool:
+        """Whether the overlapping lags have equal weights, under which a covariance need not be positive."""
+        return bool(self.overlap) and self.lag_weights is not None and bool((self.lag_weights == 1).all())
+
+    def _with_equal_weights(self, series: Floats) -> LongRun:
+        """Hansen and Hodrick's estimator if it is safely positive definite for `series`, and otherwise this one."""
+        equal = replace(self, bandwidth=self.overlap + 1.0, lag_weights=np.ones(self.overlap + 1))
+        root = inverse_root(self.matrix(series))
+        if root is None:
+            return self
+        least_share = np.linalg.eigvalsh(equal.matrix(root @ series))[0]
+        return equal if least_share > _LEAST_VARIANCE_SHARE else self
+
+    def transform(self, series: Floats) -> Floats:
+        """T, for series of shape (..., q, n)."""
+        if self.center:
+            series = series - np.add.reduce(series, axis=-1, keepdims=True) / series.shape[-1]
+        if self.groups is not None:
+            flat = np.ascontiguousarray(series).reshape(-1, series.shape[-1])
+            totals = np.zeros((len(flat), self.terms(0)))
+            long_run.add_by_group(flat, self.groups, totals)
+            return totals.reshape(*series.shape[:-1], -1)
+        if self.periods is not None:
+            timeline = np.zeros((*series.shape[:-1], self.periods[-1] + 1))
+            timeline[..., self.periods] = series
+            series = timeline
+        if self.filter is not None:
+            recolour = np.linalg.inv(np.eye(len(self.filter)) - self.filter)
+            series = recolour @ (series[..., 1:] - self.filter @ series[..., :-1])
+        return series
+
+    def smooth(self, series: Floats) -> Floats:
+        """K, for transformed series of shape (q, length)."""
+        if self.hac is None:
+            return series
+        assert self.lag_weights is not None
+        return convolve(series, self.lag_weights)
+
+    def matrix(self, series: Floats) -> Floats:
+        transformed = self.transform(series)
+        product = transformed @ self.smooth(transformed).T
+        return (product if self.hac is None else (product + product.T) / 2) / series.shape[-1]  # type: ignore[no-any-return]
+
+    def describe(self) -> str:
+        centring = "centred" if self.center else "uncentred"
+        if self.groups is not None:
+            return f"{self.terms(0):,} clusters, {centring}"
+        if self.hac is None:
+            return f"no serial correlation, {centring}"
+        if self.truncated:
+            return f"Hansen-Hodrick for {check.counted(self.overlap, 'overlapping period')}, {centring}"
+        if self.overlap:
+            periods = check.counted(self.overlap, "overlapping period")
+            return f"Bartlett kernel of bandwidth {self.hac.bandwidth:g} for {periods}, {centring}"
+        rule = {"andrews": " (Andrews)", "newey_west": " (Newey-West)"}.get(str(self.hac.bandwidth), "")
+        return (
+            f"HAC, {KERNELS[self.hac.kernel].title} kernel, bandwidth {self.bandwidth:.4g}{rule}, "
+            f"{'prewhitened, ' if self.hac.prewhiten else ''}{centring}"
+        )
+
+
+def convolve(series: Floats, weights: Floats) -> Floats:
+    """Each row as the sum over s of weights[|t - s|] series[s]."""
+    length, weights = series.shape[1], weights[: series.shape[1]]
+    out = np.empty(series.shape)
+    if len(weights) <= _MAX_DIRECT_LAGS:
+        long_run.smooth(np.ascontiguousarray(series), weights, out)
+        return out
+    from scipy import fft
+
+    size = fft.next_fast_len(length + len(weights), real=True) or 0
+    response = 2 * fft.rfft(weights, size).real - weights[0]
+    for target, row in zip(out, series, strict=True):
+        target[:] = fft.irfft(fft.rfft(row, size) * response, size)[:length]
+    return out
+
+
+def _autoregression(series: Floats) -> Floats:
+    """Least-squares VAR(1) coefficients, shrunk if a root is near one."""
+    scale = np.linalg.norm(series, axis=1, keepdims=True)
+    scale[scale == 0] = 1.0
+    standard = series / scale
+    coefficients = np.linalg.lstsq(standard[:, :-1].T, standard[:, 1:].T)[0].T
+    largest = np.abs(np.linalg.eigvals(coefficients)).max()
+    return scale * coefficients / scale.T / max(1.0, largest / _MAX_ROOT)  # type: ignore[no-any-return]

@@ -1,0 +1,229 @@
+"""The user's statement of a model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from tiltcore import _checks as check
+from tiltcore._errors import IdentificationError, InputError
+from tiltcore._types import Floats
+from tiltcore.language import syntax
+from tiltcore.language.parser import MAX_SHIFT, Equation, parse_equations
+
+MomentFunction: TypeAlias = Callable[[Mapping[str, float], Mapping[str, Floats]], Any]
+Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
+Limits: TypeAlias = dict[str, tuple[float, float]]
+
+MAX_PARAMETERS = 500
+
+
+class Model:
+    """Conditions that hold in expectation, given the information of one period.
+
+    Parameters
+    ----------
+    equations
+        One string or a list of them, such as ``"beta * c(+1)**(-alpha) * R(+1) = 1"``; or a function
+        ``f(params, data)`` that reads columns as ``data["c(+1)"]`` and returns one residual per row,
+        a list of such vectors, or a (rows, residuals) array.
+    params
+        Start values by name. Any other name in an equation is a column of the data.
+    bounds
+        ``{name: (lower, upper)}``, with None for no bound.
+    fixed
+        Parameters that are not estimated: their names, or ``{name: value}``. For a function, each
+        must also be in `params`.
+    jacobian
+        For a function only: ``jacobian(params, data)`` returns ``{name: derivative}``, each shaped
+        like the residuals. Without it, derivatives are numerical.
+    inequalities
+        For a function only: the residuals whose mean need only be at least zero, as positions or a mask.
+    given
+        The date of the information on which the conditions hold. An equation with a shock of its own, such
+        as a policy rule, holds given last period: ``given=-1``. By default it is period 0 if there is a lead,
+        and otherwise the period before the latest one. When it is stated, a later instrument is refused.
+    """
+
+    _given: int | None = None
+
+    def __init__(
+        self,
+        equations: str | Sequence[str] | MomentFunction,
+        params: Mapping[str, float],
+        *,
+        bounds: Bounds | None = None,
+        fixed: Mapping[str, float] | Iterable[str] | None = None,
+        jacobian: MomentFunction | None = None,
+        inequalities: Sequence[int] | Sequence[bool] | None = None,
+        given: int | None = None,
+    ) -> None:
+        # Left unset by default, so that such a model has the fingerprint that stored checkpoints hold.
+        if given is not None:
+            self._given = check.whole_number("given", given, -MAX_SHIFT, MAX_SHIFT)
+        self._values, self._fixed, self._bounds = _read_parameters(params, bounds, fixed)
+        self._function, self._jacobian, self._inequalities = None, jacobian, inequalities
+        self._source: tuple[str, ...] = ()
+        self._equations: tuple[Equation, ...] = ()
+        if callable(equations):
+            self._function = equations
+            if jacobian is not None and not callable(jacobian):
+                raise InputError("jacobian must be a function of (params, data).")
+        elif jacobian is not None or inequalities is not None:
+            raise InputError(
+                "jacobian and inequalities apply to Python functions only. "
+                "Equations are differentiated exactly, and state inequalities with >= or <=."
+            )
+        else:
+            self._source = check.names("equations", equations)
+            self._equations = parse_equations(self._source, self._values)
+        known = dict.fromkeys([*dict(params), *syntax.parameters_in(equation.residual for equation in self._equations)])
+        for name in self._fixed:
+            check.one_of("parameter in fixed:", name, known)
+
+    @property
+    def equations(self) -> tuple[str, ...]:
+        """The text of each condition; empty for a Python function."""
+        return tuple(equation.text for equation in self._equations)
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The start value of every parameter, fixed ones included."""
+        return dict(self._values)
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        return dict(self._bounds)
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return {name: self._values[name] for name in self._fixed}
+
+    @property
+    def given(self) -> int | None:
+        """The date of the information on which the conditions hold, or None if it was not stated."""
+        return self._given
+
+    def __repr__(self) -> str:
+        stated = getattr(self._function, "__name__", "function") if self._function else repr(list(self._source))
+        options = {"params": self._values, "bounds": self._bounds, "fixed": list(self._fixed)}
+        arguments = [stated, *(f"{key}={value}" for key, value in options.items() if value)]
+        if self._given is not None:
+            arguments.append(f"given={self._given}")
+        return f"Model({', '.join(arguments)})"
+
+
+class Parameters:
+    """A model's parameters as vectors: all of them in order, and the free ones among them."""
+
+    def __init__(self, model: Model) -> None:
+        self._arrange(model._values, model._fixed, model._bounds, model._source)
+
+    @classmethod
+    def stated(cls, params: Any, bounds: Bounds | None, fixed: Any, context: tuple[str, ...] = ()) -> Parameters:
+        """From the arguments that `Model` takes, for a family that has no `Model`."""
+        parameters = cls.__new__(cls)
+        parameters._arrange(*_read_parameters(params, bounds, fixed), context)
+        return parameters
+
+    def _arrange(
+        self, values: dict[str, float], fixed: tuple[str, ...], bounds: Limits, context: tuple[str, ...]
+    ) -> None:
+        self.names, self.context = tuple(values), context
+        self.values = np.array(list(values.values()), dtype=float)
+        self.free = np.array([k for k, name in enumerate(self.names) if name not in fixed], dtype=np.intp)
+        self.free_names = tuple(self.names[k] for k in self.free)
+        self.lower, self.upper = bound_arrays(bounds, self.free_names)
+        self.start = self.values[self.free]
+
+    def complete(self, free_values: Floats) -> Floats:
+        values = self.values.copy()
+        values[self.free] = free_values
+        return values
+
+    def describe(self, free_values: Floats) -> str:
+        return check.listing(f"{name} = {x:.6g}" for name, x in zip(self.free_names, free_values, strict=True))
+
+
+def _read_parameters(
+    params: Any, bounds: Bounds | None, fixed: Any
+) -> tuple[dict[str, float], tuple[str, ...], Limits]:
+    values = named_values("params", params)
+    if hasattr(fixed, "items"):
+        values.update(named_values("fixed", fixed))
+        fixed = list(dict(fixed))
+    names = check.names("fixed", () if fixed is None else fixed)
+    check.whole_number("The number of parameters", len(values), 0, MAX_PARAMETERS)
+    for name in names:
+        check.one_of("parameter in fixed:", name, values)
+    return values, names, read_bounds({} if bounds is None else bounds, values)
+
+
+def require_estimable(model: Model, used_elsewhere: Sequence[str] = ()) -> None:
+    """Refuse free parameters that the equations show no smooth dependence on."""
+    require_differentiable(model)
+    used = syntax.parameters_in(equation.residual for equation in model._equations) | set(used_elsewhere)
+    if model._equations and (unused := [name for name in model._values if name not in (*used, *model._fixed)]):
+        raise IdentificationError(f"No equation uses {check.quoted(unused)}. Remove it from params, or fix it.")
+
+
+def is_differentiable(model: Model) -> bool:
+    return not _jumping(model)
+
+
+def _jumping(model: Model) -> list[str]:
+    inside = syntax.parameters_in(syntax.comparisons_in(equation.residual for equation in model._equations))
+    return sorted(inside - set(model._fixed))
+
+
+def require_differentiable(model: Model) -> None:
+    if inside := _jumping(model):
+        raise InputError(
+            f"The equations jump in {check.quoted(inside)}, inside an indicator, so derivatives say nothing of it. "
+            "Fix it; or use mcmc; or smooth the step, since normcdf((b - x) / h) approximates indicator(x < b)."
+        )
+
+
+def named_values(label: str, values: Any) -> dict[str, float]:
+    """A mapping or Series from names to finite numbers, as a dict."""
+    if not hasattr(values, "items"):
+        raise InputError(f'{label} must map names to values, as in {{"beta": 0.99}}, not {type(values).__name__}.')
+    result = {}
+    for name, value in values.items():
+        if not isinstance(name, str) or name in result:
+            raise InputError(f"The names in {label} must be distinct strings, and {name!r} is not.")
+        finite = isinstance(value, float) and math.isfinite(value)
+        result[name] = float(value) if finite else check.finite_number(f"{label}[{name!r}]", value)
+    return result
+
+
+def read_limits(name: str, pair: Any) -> tuple[float, float]:
+    try:
+        lower, upper = pair
+        limits = (-math.inf if lower is None else float(lower), math.inf if upper is None else float(upper))
+    except (TypeError, ValueError):
+        raise InputError(f"The bounds of {name!r} must be a pair (lower, upper), not {pair!r}.") from None
+    if not limits[0] < limits[1]:
+        raise InputError(f"The bounds of {name!r}, {pair!r}, leave no room. To hold it at one value, use fixed.")
+    return limits
+
+
+def bound_arrays(bounds: Mapping[str, tuple[float, float]], names: Sequence[str]) -> tuple[Floats, Floats]:
+    limits = np.array([bounds.get(name, (-math.inf, math.inf)) for name in names], dtype=float).reshape(-1, 2)
+    return limits[:, 0], limits[:, 1]
+
+
+def read_bounds(bounds: Bounds, values: dict[str, float]) -> dict[str, tuple[float, float]]:
+    if not hasattr(bounds, "items"):
+        raise InputError('bounds must map names to pairs, as in {"beta": (0, 1)}.')
+    result = {}
+    for name, pair in bounds.items():
+        check.one_of("parameter in bounds:", name, values)
+        limits = read_limits(name, pair)
+        if not limits[0] <= values[name] <= limits[1]:
+            raise InputError(f"The start value of {name!r}, {values[name]:g}, is outside its bounds {pair!r}.")
+        result[name] = limits
+    return result

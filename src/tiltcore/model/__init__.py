@@ -1,1 +1,0 @@
-"""The equation language, and the alignment of data with it."""

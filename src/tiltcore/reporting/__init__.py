@@ -1,1 +1,0 @@
-"""Results, tests, tables and plots."""

@@ -1,0 +1,1 @@
+"""The bootstrap, of a table or of a fit."""

@@ -1,0 +1,1 @@
+"""What estimators return: estimates, fits, tables, plots and their saved form."""

@@ -1,0 +1,112 @@
+"""What every estimator returns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from tiltcore import _checks as check
+from tiltcore._errors import BoundaryWarning, ConvergenceWarning, InputError, TiltcoreWarning, warn
+from tiltcore.inference.hausman import Influence, hausman_test
+from tiltcore.inference.hypotheses import ChiSquareTest
+from tiltcore.language.model import Parameters
+from tiltcore.numerics.optimize import Minimum
+from tiltcore.results.estimates import Inference
+from tiltcore.results.saving import pack, unpack
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Inference):
+    """The result of an estimator: immutable and picklable."""
+
+    _file_kind: ClassVar[str] = "fit"
+    _saved: ClassVar[tuple[str, ...]] = ()  # the further public attributes that a file keeps
+    nobs: int
+    converged: bool
+    at_bound: tuple[str, ...]
+    """The parameters whose estimates lie on a bound."""
+    _influence: Influence | None = None
+    _figures: tuple[tuple[str, str], ...] = ()  # the lines that `compare` shows under the estimates
+
+    def hausman_test(self, other: Fit, params: str | Sequence[str] | None = None) -> ChiSquareTest:
+        """Test that two fits on the same data estimate the same values; by default of all that they share.
+
+        The two estimators are stacked, so neither need be efficient.
+        """
+        check.instance("other", other, Fit, "a fit")
+        if self._influence is None or other._influence is None:
+            raise InputError("The Hausman test needs two fits from tilt, gmm or gel that still hold their data.")
+        return hausman_test(self._influence, other._influence, params)
+
+    def _error_shares(self) -> pd.DataFrame | None:
+        """Each row's share of the error in each free estimate, if that is known."""
+        own = self._influence
+        return None if own is None else pd.DataFrame(own.shares.T, own.sample.index, list(own.names))
+
+    def _content(self) -> dict[str, Any]:
+        common = {"nobs": self.nobs, "converged": self.converged, "at_bound": self.at_bound, "figures": self._figures}
+        return {**super()._content(), **common, "attributes": self._packed()}
+
+    def _packed(self) -> dict[str, Any]:
+        return {name: pack(getattr(self, name)) for name in self._saved}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SavedFit(Fit):
+    """A fit from a file. It has every figure of the original, but neither its model nor its data."""
+
+    _attributes: dict[str, Any]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in self._attributes:
+            raise AttributeError(f"A loaded fit has no {name!r}. Whatever needs the model or the data needs a new fit.")
+        return unpack(self._attributes[name])
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._attributes]
+
+    def _packed(self) -> dict[str, Any]:
+        return self._attributes
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any], **more: Any) -> Inference:
+        for value in content["attributes"].values():
+            unpack(value)
+        common = {name: content[name] for name in ("nobs", "converged", "at_bound")}
+        return super()._from_content(content, _figures=content["figures"], _attributes=content["attributes"], **common)
+
+
+def on_bound(minimum: Minimum, parameters: Parameters) -> tuple[str, ...]:
+    return tuple(name for name, held in zip(parameters.free_names, minimum.at_bound, strict=False) if held)
+
+
+def search_trouble(failure: str | None, at_bound: tuple[str, ...]) -> list[TiltcoreWarning]:
+    trouble: list[TiltcoreWarning] = []
+    if failure:
+        trouble.append(
+            ConvergenceWarning(
+                f"The search did not converge: {failure}. These are not estimates. Try other start values, or bounds."
+            )
+        )
+    if at_bound:
+        trouble.append(
+            BoundaryWarning(
+                f"The estimate of {check.quoted(at_bound)} is on a bound, where normal standard errors and tests "
+                "do not hold. Widen the bound, or fix the parameter."
+            )
+        )
+    return trouble
+
+
+def announce(trouble: Iterable[TiltcoreWarning]) -> tuple[str, ...]:
+    """Issue the warnings, and return their messages for the result to keep."""
+    messages = []
+    for warning in trouble:
+        warn(warning)
+        messages.append(str(warning))
+    return tuple(messages)

@@ -1,1 +1,0 @@
-"""The bootstrap, Markov chains and Monte Carlo studies."""

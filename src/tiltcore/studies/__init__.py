@@ -1,0 +1,1 @@
+"""Monte Carlo studies that can be split, stopped and resumed."""

@@ -1,1 +1,0 @@
-"""The tilted likelihood (Tryphonides 2017)."""
