@@ -15,7 +15,7 @@ from tiltcore.compiler.programs import compile_program, padded, run_along
 from tiltcore.data.frame import Frame
 from tiltcore.data.sample import Sample
 from tiltcore.language import syntax
-from tiltcore.language.model import Model, MomentFunction, Parameters
+from tiltcore.language.model import Model, MomentFunction, Parameters, definition_of
 from tiltcore.language.parser import parse_expression
 from tiltcore.language.syntax import Column, Expression, Parameter
 
@@ -73,8 +73,9 @@ class Residuals(ABC):
 
 def residuals_of(model: Model, frame: Frame) -> Residuals:
     check.instance("model", model, Model, "a Model")
-    if model._function is not None:
-        return FunctionResiduals(model, model._function, frame)
+    function = definition_of(model).function
+    if function is not None:
+        return FunctionResiduals(model, function, frame)
     residuals = EquationResiduals(model)
     for column in residuals.columns:
         if column.name not in frame.names:
@@ -90,9 +91,9 @@ class EquationResiduals(Residuals):
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self.expressions = tuple(equation.residual for equation in model._equations)
+        self.expressions = tuple(equation.residual for equation in definition_of(model).equations)
         self.columns = syntax.columns_in(self.expressions)
-        self.inequality = np.array([equation.inequality for equation in model._equations])
+        self.inequality = np.array([equation.inequality for equation in definition_of(model).equations])
         self.descriptions = tuple(f"{k + 1} ({text})" for k, text in enumerate(model.equations))
         self._programs: dict[bool, Any] = {}
 
@@ -152,7 +153,7 @@ class FunctionResiduals(Residuals):
 
     def __init__(self, model: Model, function: MomentFunction, frame: Frame) -> None:
         super().__init__(model)
-        self._function, self._jacobian, self._names = function, model._jacobian, frame.names
+        self._function, self._jacobian, self._names = function, definition_of(model).jacobian, frame.names
         read: dict[Column, Floats] = {}
 
         def probe(column: Column) -> Floats:
@@ -163,7 +164,7 @@ class FunctionResiduals(Residuals):
             returned = self._call(user_function, self.parameters.values, Reader(probe, self._names))
         whole = as_rows("The model's function", returned, _PROBE_ROWS)
         count, self.columns = len(whole), tuple(read)
-        self.inequality = check.selection("inequalities", model._inequalities, count)
+        self.inequality = check.selection("inequalities", definition_of(model).inequalities, count)
         self.descriptions = tuple(f"{k + 1} of {getattr(function, '__name__', 'the function')}" for k in range(count))
         if read:
             self._require_rowwise(read, whole)

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError
-from tiltcore._types import Floats
+from tiltcore._types import Floats, ParameterValues
 from tiltcore.language import syntax
 from tiltcore.language.parser import MAX_SHIFT, Equation, parse_equations
 
@@ -53,10 +54,10 @@ class Model:
     def __init__(
         self,
         equations: str | Sequence[str] | MomentFunction,
-        params: Mapping[str, float],
+        params: ParameterValues,
         *,
         bounds: Bounds | None = None,
-        fixed: Mapping[str, float] | Iterable[str] | None = None,
+        fixed: ParameterValues | Iterable[str] | None = None,
         jacobian: MomentFunction | None = None,
         inequalities: Sequence[int] | Sequence[bool] | None = None,
         given: int | None = None,
@@ -114,6 +115,30 @@ class Model:
         if self._given is not None:
             arguments.append(f"given={self._given}")
         return f"Model({', '.join(arguments)})"
+
+
+class ModelDefinition(NamedTuple):
+    """How a model's conditions were stated: as text, or as a Python function."""
+
+    source: tuple[str, ...]  # the text as typed, with its definitions; empty for a function
+    equations: tuple[Equation, ...]
+    function: MomentFunction | None
+    jacobian: MomentFunction | None
+    inequalities: Sequence[int] | Sequence[bool] | None
+
+
+def definition_of(model: Model) -> ModelDefinition:
+    """Return what the rest of the package needs of a model, beyond its public attributes."""
+    return ModelDefinition(model._source, model._equations, model._function, model._jacobian, model._inequalities)
+
+
+def restarted(model: Model, values: dict[str, float], default_given: int | None) -> Model:
+    """Return a copy with other start values. It takes `default_given` if the model states no date of its own."""
+    other = copy.copy(model)
+    if model.given is None:
+        other._given = default_given
+    other._values = values
+    return other
 
 
 class Parameters:

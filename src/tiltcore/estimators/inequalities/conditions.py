@@ -23,7 +23,7 @@ from tiltcore.estimators.inequalities.testing import row_plan
 from tiltcore.estimators.moments.instruments import Instruments, InstrumentSet
 from tiltcore.evaluation.residuals import residuals_of
 from tiltcore.language import syntax
-from tiltcore.language.model import Model
+from tiltcore.language.model import Model, definition_of
 from tiltcore.language.parser import parse_expression
 from tiltcore.language.syntax import Call, Column, Expression, Number, Parameter
 from tiltcore.numerics.projection import MAX_MOMENTS
@@ -70,7 +70,7 @@ class Conditions:
         self._extras = (*(bound for _, bound in bounds), *stated.values())
         names = [*(self.model.equations or residuals.labels), *(f"survey on {text}" for text, _ in bounds)]
         self.wedge_labels = tuple(stated) or self._labels_of(names[: self.count])
-        flipped = [] if stated else [equation.at_most for equation in self.model._equations]
+        flipped = [] if stated else [equation.at_most for equation in definition_of(self.model).equations]
         self._wedge_signs = np.where(flipped or [False], -1.0, 1.0)[:, None]
         self._wedge_rows = slice(len(names), None) if stated else slice(self.count)
         self.signed = np.append(residuals.inequality, np.ones(len(bounds), dtype=bool))
@@ -166,7 +166,7 @@ class Conditions:
 
     @property
     def _context(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        return self.parameters.names, self.model._source
+        return self.parameters.names, definition_of(self.model).source
 
     def _bound(self, survey: Survey, position: int, text: str) -> Expression:
         """Equation 2.16, with the survey of the error's own date."""

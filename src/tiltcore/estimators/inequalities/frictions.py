@@ -18,7 +18,7 @@ from tiltcore.estimators.dsge.model import DSGE
 from tiltcore.estimators.dsge.observations import read_observations
 from tiltcore.estimators.dsge.statespace import StateSpace
 from tiltcore.language import syntax
-from tiltcore.language.model import Model
+from tiltcore.language.model import Model, definition_of
 from tiltcore.language.parser import Equation
 from tiltcore.language.syntax import Column, Number
 
@@ -46,7 +46,7 @@ class Frictions:
             bounds=dict(zip(own.free_names, zip(own.lower, own.upper, strict=True), strict=True)),
             fixed=[name for name in own.names if name not in own.free_names],
         )
-        used = syntax.columns_in(equation.residual for equation in self._conditions._equations)
+        used = syntax.columns_in(equation.residual for equation in definition_of(self._conditions).equations)
         if not any(column.name.startswith(ERROR) for column in used):
             example = (*model._canonical.observables, *model.variables)[0]
             raise InputError(f'No condition uses a prediction error, as "{ERROR}{example} <= 0" does.')

@@ -18,7 +18,7 @@ from tiltcore.estimators.inequalities.conditions import Conditions
 from tiltcore.estimators.inequalities.policy import Policy, optimize_rule
 from tiltcore.estimators.inequalities.wald import wald_test
 from tiltcore.language import syntax
-from tiltcore.language.model import named_values
+from tiltcore.language.model import definition_of, named_values
 from tiltcore.language.parser import parse_expression
 from tiltcore.numerics.projection import Divergence, project
 from tiltcore.results.fit import Fit
@@ -219,7 +219,7 @@ class IdentifiedSet(Saveable):
             values, labels = check.real_array("The function's result", table), list(table.columns)
         else:
             labels, known = list(check.names("function", function)), tuple(self._all_values)
-            context = self._conditions.model._source if self._conditions else ()
+            context = definition_of(self._conditions.model).source if self._conditions else ()
             expressions = tuple(parse_expression(text, known, context) for text in labels)
             for column in syntax.columns_in(expressions):
                 check.one_of("parameter", str(column), known)

@@ -16,7 +16,7 @@ from tiltcore._types import Floats
 from tiltcore.data.sample import Sample
 from tiltcore.densities.interface import Density
 from tiltcore.language import syntax
-from tiltcore.language.model import Model
+from tiltcore.language.model import Model, definition_of
 from tiltcore.language.parser import parse_expression
 from tiltcore.language.syntax import Column, Expression
 from tiltcore.numerics.projection import MAX_MOMENTS
@@ -218,7 +218,7 @@ class InstrumentSet:
 
 def data_expressions(kind: str, texts: Iterable[str], model: Model) -> dict[str, Expression]:
     """Parse expressions of the data alone. They may use the model's definitions."""
-    expressions = {text: parse_expression(text, tuple(model._values), model._source) for text in texts}
+    expressions = {text: parse_expression(text, tuple(model.params), definition_of(model).source) for text in texts}
     for text, expression in expressions.items():
         if used := syntax.parameters_in([expression]):
             raise InputError(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,7 +20,7 @@ from tiltcore.estimators.tilting.likelihood.adapted.projector import default_rul
 from tiltcore.estimators.tilting.likelihood.evaluator import Evaluation, Evaluator
 from tiltcore.estimators.tilting.prediction.distribution import Distribution
 from tiltcore.estimators.tilting.prediction.law import Law
-from tiltcore.language.model import Model, named_values
+from tiltcore.language.model import Model, named_values, restarted
 from tiltcore.results.fit import announce
 
 # Past this divergence, the tilt rests on under 1% of the base's draws.
@@ -88,12 +87,10 @@ def _settle(
 
 def _inheriting(model: Model, estimated: Law) -> Model:
     """The model with the estimates in place of its start values, and any parameters that the base needs."""
-    other, wanted = copy.copy(model), {*model.params, *estimated.problem.base.shared} - set(model.fixed)
-    if model.given is None:
-        other._given = estimated.problem.model.given
+    wanted = {*model.params, *estimated.problem.base.shared} - set(model.fixed)
     estimates = zip(estimated.problem.parameters.names, estimated.values.tolist(), strict=True)
-    other._values = {**model.params, **{name: value for name, value in estimates if name in wanted}}
-    return other
+    values = {**model.params, **{name: value for name, value in estimates if name in wanted}}
+    return restarted(model, values, default_given=estimated.problem.model.given)
 
 
 def _overridden(model: Model, estimated: Law, held: set[str]) -> list[str]:

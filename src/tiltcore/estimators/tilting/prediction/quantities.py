@@ -15,7 +15,7 @@ from tiltcore.data.frame import Frame
 from tiltcore.densities.interface import Family
 from tiltcore.evaluation.residuals import FunctionResiduals
 from tiltcore.language import syntax
-from tiltcore.language.model import Model, MomentFunction
+from tiltcore.language.model import Model, MomentFunction, definition_of
 from tiltcore.language.parser import parse_expression
 from tiltcore.language.syntax import Column, Expression, Parameter
 
@@ -36,7 +36,7 @@ class Quantity:
                 raise InputError(f"The function must return one vector, not {self._function.count}.")
         else:
             self.label = check.instance("expression", given, str, 'text such as "c(+1)", or a function')
-            self.expressions = (parse_expression(given, self._names, model._source),)
+            self.expressions = (parse_expression(given, self._names, definition_of(model).source),)
             frame.refuse_ambiguous({given: self.expressions[0]})
             self.columns = syntax.columns_in(self.expressions)
 
