@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from tiltcore._kernels import tilted_rows
 from tiltcore._types import Floats
 from tiltcore.compiler.programs import padded
 from tiltcore.densities.interface import DensityState, Family, Points
-from tiltcore.numerics.integration import IntegrationRule, MonteCarlo, Nodes, Sobol
+from tiltcore.numerics.integration import IntegrationRule, MonteCarlo, Nodes, Sobol, rule_nodes
 
 # Centres lie on a lattice with this spacing, in standard deviations. Each move of one shifts the
 # likelihood by the integration error, so the rule with the most error gets a coarser lattice.
@@ -21,7 +23,8 @@ class Grid:
     """The kernel needs a shock to move, so a base without one gets a shock that is always zero."""
 
     def __init__(self, rule: IntegrationRule, family: Family) -> None:
-        make, self._moving = rule._nodes_with_scale if family.random_scale else rule._nodes, family.shocks
+        make = functools.partial(rule_nodes, rule, random_scale=family.random_scale)
+        self._moving = family.shocks
         nodes = make(family.shocks + family.extra_shocks)
         if isinstance(rule, Sobol) and not family.shocks:
             nodes = _widened(nodes)

@@ -9,7 +9,7 @@ from tiltcore._errors import IdentificationWarning, TiltcoreWarning
 from tiltcore._types import Floats
 from tiltcore.conditional.problem import ConditionalProblem
 from tiltcore.inference.long_run import LongRun
-from tiltcore.numerics.derivatives import whitener
+from tiltcore.numerics.whitening import whitener
 
 # The rule of thumb of Staiger and Stock (1997).
 WEAK = 10.0

@@ -18,10 +18,10 @@ from tiltcore.conditional.base_moments import BaseMoments, ResidualMoments
 from tiltcore.conditional.identification import first_stage_f
 from tiltcore.conditional.problem import ConditionalProblem
 from tiltcore.inference.long_run import LongRun
-from tiltcore.numerics.derivatives import whitener
 from tiltcore.numerics.optimize import Minimum, Point, minimize, newton_step, take_step
 from tiltcore.numerics.rank import inverse_root
 from tiltcore.numerics.stacks import inverse_roots, transposed
+from tiltcore.numerics.whitening import whitener
 
 _MAX_ROUNDS = 60
 # The squared distance from the root, in standard errors, at which the search stops.

@@ -1,11 +1,12 @@
 """Reading the tables that users hold, without changing them."""
 
 import copy
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
@@ -13,10 +14,27 @@ from tiltcore._types import Floats
 from tiltcore.language.syntax import Column, Expression
 
 
+@runtime_checkable
+class PolarsFrame(Protocol):
+    """What is read of a Polars frame, stated here so that Polars need not be installed."""
+
+    def get_columns(self) -> Iterable[Any]:
+        """Return the columns, each with a `name` and a method `to_numpy`."""
+
+
+if TYPE_CHECKING:
+    _Series: TypeAlias = pd.Series[Any]
+else:
+    _Series = pd.Series
+
+# What a user may pass as `data`. A Series must have a name, and an array must have named fields.
+Data: TypeAlias = pd.DataFrame | _Series | PolarsFrame | Mapping[Any, Any] | NDArray[np.void]
+
+
 class Frame:
     """Numeric columns by name, from a pandas or Polars frame, a dict of arrays or a structured array."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Data) -> None:
         self.table, self._faults = _as_pandas(data)
         self._labels = self.table.columns.tolist()
         self.names = [str(name) for name in self._labels]
@@ -78,7 +96,7 @@ def _as_pandas(data: Any) -> tuple[pd.DataFrame, dict[str, str]]:
         return data.to_frame(), {}
     if isinstance(data, np.ndarray) and data.dtype.names:
         data = {name: data[name] for name in data.dtype.names}
-    elif hasattr(data, "get_columns"):
+    elif isinstance(data, PolarsFrame):
         # Polars; its own to_pandas would need pyarrow.
         data = {series.name: series.to_numpy() for series in data.get_columns()}
     if not isinstance(data, Mapping):

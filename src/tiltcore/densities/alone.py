@@ -17,7 +17,7 @@ from tiltcore.data.frame import Frame
 from tiltcore.data.sample import Sample
 from tiltcore.densities.fitting import FittedDensity
 from tiltcore.densities.interface import Density, DensityState, Points
-from tiltcore.inference.long_run import CovarianceChoice, LongRun
+from tiltcore.inference.binding import BoundData
 from tiltcore.language.syntax import Column
 from tiltcore.results.estimates import Estimates
 from tiltcore.results.fit import Fit, announce
@@ -30,9 +30,9 @@ if TYPE_CHECKING:
 MAX_DRAWS = 10**7
 
 
-def fit_alone(density: Density, frame: Frame, sample: Sample, cov: CovarianceChoice) -> DensityFit:
+def fit_alone(density: Density, data: BoundData, sample: Sample) -> DensityFit:
     fitted = FittedDensity(density._alone()._family(sample, 0, density.variables), sample, density._restrictions, {})
-    member, influence, long_run = fitted.member, fitted.influence.T, LongRun.bind(cov, frame, sample, center=True)
+    member, influence, long_run = fitted.member, fitted.influence.T, data.long_run(sample)
     sizes, covariance = np.linalg.norm(influence, axis=1), np.zeros((len(influence),) * 2)
     if (moving := sizes > 0).any():
         long_run = long_run.tuned(influence[moving], np.diag(1 / sizes[moving]))

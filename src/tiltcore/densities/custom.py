@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any
 
@@ -23,6 +23,7 @@ from tiltcore.language import syntax
 from tiltcore.language.model import Bounds, bound_arrays, named_values, read_bounds
 from tiltcore.language.parser import MAX_SHIFT, parse_expression
 from tiltcore.language.syntax import Column, Expression
+from tiltcore.numerics.differences import difference, jacobian_with_steps, unit_vector
 
 _CHECKED_ROWS = 12
 
@@ -130,12 +131,19 @@ class CustomFamily(Family):
     def slopes(self, values: Floats, columns: dict[Column, Floats]) -> Floats:
         """Of the log density in each parameter, (parameters, rows), by differences that stay inside the bounds."""
         result = np.empty((len(values), len(columns[self.variables[0]])))
-        for k, step in enumerate(np.diag(self._steps)):
-            above, below = np.clip(values + step, *self._bounds), np.clip(values - step, *self._bounds)
+        log_density = partial(self.log_density, columns=columns)
+        centre = log_density(values)
+        lower, upper = self._bounds
+        steps = (values + np.minimum(self._steps, (upper - lower) / 4)) - values
+        for k, step in enumerate(steps):
+            direction = unit_vector(len(values), k)
             with np.errstate(invalid="ignore"):
-                result[k] = (self.log_density(above, columns) - self.log_density(below, columns)) / (above - below)[k]
+                slope = difference(
+                    log_density, values, step, direction, value=centre, bounds=self._bounds, scheme="central"
+                )
+            result[k] = np.nan if slope is None else slope
         # Where the density is zero, so is the weight that the slope gets.
-        return np.where(np.isfinite(result) | (self.log_density(values, columns) > -np.inf), result, 0.0)
+        return np.where(np.isfinite(result) | (centre > -np.inf), result, 0.0)
 
     def _at_points(self, values: Floats, rows: Floats, points: Points) -> tuple[dict[Column, Floats], Floats | None]:
         shape = len(rows), points.branch.shape[1]
@@ -198,7 +206,7 @@ class CustomFamily(Family):
         def drawn(move: Floats) -> Floats:
             return np.array(list(self._drawn(values, columns, shocks + move[:, None]).values()))
 
-        jacobian = np.array([drawn(move) - drawn(-move) for move in step * np.eye(self.shocks)]).T / (2 * step)
+        jacobian = jacobian_with_steps(drawn, np.zeros(self.shocks), np.full(self.shocks, step)).T
         implied = -(np.square(shocks).sum(axis=0) + self.shocks * math.log(2 * math.pi)) / 2
         implied -= np.linalg.slogdet(jacobian)[1]
         stated = self._vector("logpdf", values, {**columns, **self._drawn(values, columns, shocks)})

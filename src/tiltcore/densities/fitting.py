@@ -17,9 +17,10 @@ from tiltcore.data.sample import Sample
 from tiltcore.densities.interface import ClosedForm, DensityState, Family
 from tiltcore.densities.restrictions import Chart, Equalities
 from tiltcore.evaluation.parameter_functions import Restrictions
-from tiltcore.numerics.derivatives import slopes, whitener
+from tiltcore.numerics.differences import jacobian_in_metric
 from tiltcore.numerics.optimize import Point, minimize, polish_at_kink
 from tiltcore.numerics.rank import dependent_columns
+from tiltcore.numerics.whitening import whitener
 
 MAX_SEARCHED = 300
 
@@ -235,10 +236,10 @@ class FittedDensity:
         point, block = self._point_at(self.member), np.ix_(inside, inside)
         assert point is not None
         axes, bounds = whitener(point.metric[block], self.estimate[inside]), (self.lower, self.upper)
-        hessian = slopes(gradient, self.estimate, point.gradient, point.metric, bounds, length=1e-3)
+        hessian = jacobian_in_metric(gradient, self.estimate, point.gradient, point.metric, bounds, length=1e-3)
         if self.family.kinked and hessian is not None:
             # Across kinks, only the average curvature over a long step means anything.
-            average = slopes(gradient, self.estimate, point.gradient, point.metric, bounds, length=2.0)
+            average = jacobian_in_metric(gradient, self.estimate, point.gradient, point.metric, bounds, length=2.0)
             if average is not None and (np.abs(hessian.diagonal() / average.diagonal() - 1) > 0.5).any():
                 hessian = average
         standard = None if hessian is None else axes.T @ (hessian + hessian.T)[block] @ axes / 2

@@ -17,12 +17,13 @@ import numpy as np
 
 from tiltcore._types import Bools, Floats, Indices
 from tiltcore.compiler.programs import compile_program, padded, run_along
-from tiltcore.data.frame import Frame
-from tiltcore.data.sample import Missing, Sample, align
+from tiltcore.data.frame import Data
+from tiltcore.data.sample import Missing, Sample
 from tiltcore.densities.student import Student
 from tiltcore.evaluation.parameter_functions import Restrictions
 from tiltcore.evaluation.paths import Paths
-from tiltcore.inference.long_run import CovarianceChoice, needs_calendar
+from tiltcore.inference.binding import BoundData
+from tiltcore.inference.long_run import CovarianceChoice
 from tiltcore.language.syntax import Column, Expression, Input
 from tiltcore.runtime.threads import serial_blas
 
@@ -50,12 +51,12 @@ class Density(ABC):
         return Restricted(self, dict(restrictions) if hasattr(restrictions, "items") else restrictions)  # type: ignore[arg-type]
 
     @serial_blas
-    def fit(self, data: Any, *, cov: CovarianceChoice = None, missing: Missing = "raise") -> DensityFit:
+    def fit(self, data: Data, *, cov: CovarianceChoice = None, missing: Missing = "raise") -> DensityFit:
         """Fit this density alone, by quasi-maximum likelihood. The options are as for `tilt`."""
         from tiltcore.densities.alone import fit_alone
 
-        frame, in_time = Frame(data), needs_calendar(cov) or self._has_memory()
-        return fit_alone(self, frame, align(frame, self._columns(0), missing, in_time=in_time), cov)
+        bound = BoundData(data, cov, missing)
+        return fit_alone(self, bound, bound.sample(self._columns(0), in_time=self._has_memory()))
 
     def _alone(self) -> Density:
         """The density where it is not to be tilted."""

@@ -19,6 +19,7 @@ from tiltcore.densities.interface import MAX_BRANCHES, Density, DirectState, Fam
 from tiltcore.densities.regression import MAX_VARIABLES
 from tiltcore.language import syntax
 from tiltcore.language.syntax import Column, Expression, add, multiply
+from tiltcore.numerics.differences import jacobian_with_steps
 
 # An infinite support is cut where the log probability is this far below its peak.
 _NEGLIGIBLE = 70.0
@@ -103,8 +104,7 @@ class Marginal:
         """The derivative of function(values, x) in each parameter."""
         sizes = [values[-1] if name == "loc" else abs(v) or 1.0 for name, v in zip(self.estimated, values, strict=True)]
         with np.errstate(invalid="ignore"):
-            steps = zip(np.diag(1e-5 * np.array(sizes)), sizes, strict=True)
-            return [(function(values + step, x) - function(values - step, x)) / (2e-5 * size) for step, size in steps]
+            return list(jacobian_with_steps(lambda moved: function(moved, x), values, 1e-5 * np.array(sizes)))
 
     def start(self, x: Floats) -> Floats:
         if self._known:

@@ -11,11 +11,12 @@ import pandas as pd
 
 from tiltcore import _checks as check
 from tiltcore._errors import ConvergenceError, IdentificationError, collecting_warnings
-from tiltcore.data.frame import Frame
-from tiltcore.data.sample import Missing, align
+from tiltcore.data.frame import Data
+from tiltcore.data.sample import Missing
 from tiltcore.densities.alone import DensityFit, SearchedFit, fit_alone
 from tiltcore.densities.regression import Names, Shape
 from tiltcore.densities.scaled import Scaled
+from tiltcore.inference.binding import BoundData
 from tiltcore.results.fit import announce
 from tiltcore.runtime.threads import serial_blas
 
@@ -65,7 +66,7 @@ class SNP(Scaled):
 @serial_blas
 def select_snp(
     variables: Names,
-    data: Any,
+    data: Data,
     *,
     max_lags: int = 4,
     max_degree: int = 8,
@@ -81,19 +82,20 @@ def select_snp(
     check.whole_number("max_degree", max_degree, 0)
     for name in options:
         check.one_of("option", name, inspect.signature(SNP).parameters)
-    frame, best = Frame(data), {"lags": 0, "arch": 0, "leverage": False, "degree": 0, "state_degree": 0}
+    bound = BoundData(data, missing=missing)
+    best = {"lags": 0, "arch": 0, "leverage": False, "degree": 0, "state_degree": 0}
     held = {name: options.pop(name) for name in list(options) if name in best}
     needs_arch = held.get("leverage") or options.get("garch") or options.get("covariance") == "bekk"
     best |= {"arch": int(bool(needs_arch)), "degree": 4 * bool(held.get("state_degree")), **held}
     widest = {**best, "lags": max(max_lags, best["lags"]), "arch": max(best["arch"], 1), "degree": 4, "state_degree": 1}
-    sample = align(frame, SNP(variables, **widest, **options)._columns(0), missing, in_time=True)  # type: ignore[arg-type]
+    sample = bound.sample(SNP(variables, **widest, **options)._columns(0), in_time=True)  # type: ignore[arg-type]
     tried: dict[tuple[Any, ...], tuple[DensityFit | None, list[Any]]] = {}
 
     def bic(sizes: dict[str, Any]) -> float:
         if (key := tuple(sizes.values())) not in tried:
             with collecting_warnings() as trouble:
                 try:
-                    tried[key] = fit_alone(SNP(variables, **sizes, **options), frame, sample, None), trouble
+                    tried[key] = fit_alone(SNP(variables, **sizes, **options), bound, sample), trouble
                 except (ConvergenceError, IdentificationError):
                     if not tried:
                         raise

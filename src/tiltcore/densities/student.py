@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tiltcore._types import Floats
+from tiltcore.numerics.differences import difference
 
 DF_NAME, DF_START, DF_BOUNDS = "errors:df", 8.0, (2.05, 200.0)
 DEFAULT_MAX_SCALE = 5.0
@@ -67,7 +68,7 @@ class Student:
 
     def df_score(self, squares: Floats, dimension: int, df: float) -> Floats:
         step = 1e-4 * (df - 2)
-        return (self.logpdf(squares, dimension, df + step) - self.logpdf(squares, dimension, df - step)) / (2 * step)
+        return difference(lambda moved: self.logpdf(squares, dimension, moved), df, step)
 
     def scales(self, shocks: Floats, df: float) -> tuple[Floats, Floats]:
         """The scale at standard normal shocks, and its derivative in df."""
@@ -75,8 +76,8 @@ class Student:
         if len(distinct) > len(_KNOTS):
             return _spline(self, df)(shocks.clip(_KNOTS[0], _KNOTS[-1]))
         step = 1e-4 * (df - 2)
-        here, above, below = (self._scale(distinct, df + change) for change in (0, step, -step))
-        return here[positions], ((above - below) / (2 * step))[positions]
+        scale = functools.partial(self._scale, distinct)
+        return scale(df)[positions], difference(scale, df, step)[positions]
 
     def scale_nodes(self, df: float, order: int) -> ScaleNodes:
         """The Gauss rule of that order for the squared scale, which must be capped."""
@@ -128,9 +129,8 @@ def _legendre() -> tuple[Floats, Floats]:
 @functools.lru_cache(maxsize=16)
 def _scale_nodes(student: Student, df: float, order: int) -> ScaleNodes:
     step = 1e-4 * (df - 2)
-    above = np.array(student._gauss_rule(df + step, order))
-    below = np.array(student._gauss_rule(df - step, order))
-    return ScaleNodes(*student._gauss_rule(df, order), *((above - below) / (2 * step)))
+    derivatives = difference(lambda moved: np.array(student._gauss_rule(moved, order)), df, step)
+    return ScaleNodes(*student._gauss_rule(df, order), *derivatives)
 
 
 @functools.lru_cache(maxsize=8)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -15,6 +16,7 @@ from tiltcore.language import syntax
 from tiltcore.language.model import named_values
 from tiltcore.language.parser import parse_expression, parse_restriction
 from tiltcore.language.syntax import Expression, Number, Parameter
+from tiltcore.numerics.differences import difference, unit_vector
 
 OfParameters: TypeAlias = Callable[[Mapping[str, float]], Any]
 Quantities: TypeAlias = str | Sequence[str] | Mapping[str, str] | OfParameters
@@ -76,12 +78,13 @@ class ParameterFunction:
         if self._function is None:
             result = run_along(self._program, values, padded([], 1), 1).reshape(-1, len(self.labels))
             return result[0], result[1:].T
-        centre = self._call(self._function, values)
+        function = functools.partial(self._call, self._function)
+        centre = function(values)
         jacobian = np.empty((len(centre), len(self._free)))
-        for k, name in enumerate(self._free):
-            step = 1e-4 * scales[k] * (np.array(self._names) == name)
-            jacobian[:, k] = self._call(self._function, values + step) - self._call(self._function, values - step)
-        return centre, jacobian / (2e-4 * scales)
+        for j, name in enumerate(self._free):
+            direction = unit_vector(len(values), self._names.index(name))
+            jacobian[:, j] = difference(function, values, 1e-4 * scales[j], direction)
+        return centre, jacobian
 
     def finite_linearization(self, values: Floats, scales: Floats) -> tuple[Floats, Floats]:
         centre, jacobian = self.linearize(values, scales)

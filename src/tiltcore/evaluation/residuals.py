@@ -18,6 +18,7 @@ from tiltcore.language import syntax
 from tiltcore.language.model import Model, MomentFunction, Parameters, definition_of
 from tiltcore.language.parser import parse_expression
 from tiltcore.language.syntax import Column, Expression, Parameter
+from tiltcore.numerics.differences import derivative_by_relative_effect
 
 _PROBE_ROWS = 211
 
@@ -209,34 +210,16 @@ class FunctionResiduals(Residuals):
         return result
 
     def _difference(self, values: Floats, k: int, data: tuple[Reader, int], centre: Floats) -> Floats:
-        """A second-order difference that stays inside the bounds, with a step sized by its effect."""
-        position, lower, upper = self.parameters.free[k], self.parameters.lower[k], self.parameters.upper[k]
-        here, size = values[position], np.abs(centre).mean(axis=1) + 1e-300
+        """Differentiate the residuals, which are `centre` at `values`, in the k-th free parameter."""
+        position = self.parameters.free[k]
 
-        def change(step: float) -> Floats:
+        def residuals_at(entry: float) -> Floats:
             moved = values.copy()
-            moved[position] = here + step
-            return self.evaluate(moved, data) - centre
+            moved[position] = entry
+            return self.evaluate(moved, data)
 
-        step = 1e-5 * (abs(here) or 1.0)
-        for _ in range(6):
-            step = (here + min(step, (upper - lower) / 4)) - here
-            step = step if here + 2 * step <= upper else -step
-            ahead = change(step)
-            # The step should move some residual by a small share of its size, whatever the units.
-            effect = np.max(np.abs(ahead).mean(axis=1) / size)
-            if 1e-6 < effect < 1e-2 or (effect == 0 and abs(step) >= 1e-5):
-                break
-            used, factor = step, 1e-4 / effect if 0 < effect < np.inf else 1e4 if effect == 0 else 1e-3
-            step = max(abs(step) * min(factor, 1e4), 1e-9 * abs(here))
-            if step > 1e-3 * max(abs(here), 1.0) and here != 0:
-                step = used
-                break
-        else:
-            step = used
-        if lower <= here - step <= upper:
-            return (ahead - change(-step)) / (2 * step)  # type: ignore[no-any-return]
-        return (4 * ahead - change(2 * step)) / (2 * step)  # type: ignore[no-any-return]
+        bounds = (self.parameters.lower[k], self.parameters.upper[k])
+        return derivative_by_relative_effect(residuals_at, values[position], centre, *bounds)
 
     def _call(self, function: MomentFunction, values: Floats, reader: Reader) -> Any:
         # Trial points may be outside the function's domain; those are rejected, not reported.

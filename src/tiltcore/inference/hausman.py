@@ -13,7 +13,7 @@ from tiltcore._types import Floats
 from tiltcore.data.sample import Sample
 from tiltcore.inference.hypotheses import ChiSquareTest
 from tiltcore.inference.long_run import LongRun
-from tiltcore.numerics.derivatives import whitener
+from tiltcore.numerics.whitening import whitener
 
 _NAME, _NULL = "Hausman test", "equal limits"
 

@@ -11,6 +11,7 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats
+from tiltcore.numerics.differences import difference
 
 # Log densities in standard form, up to a constant. A call to SciPy can cost more than a whole likelihood.
 _KERNELS: dict[str, Callable[..., float]] = {
@@ -100,7 +101,7 @@ class Prior:
 
     def slope(self, x: float) -> float:
         step = self._step(x, 1e-6)
-        return (self(x + step) - self(x - step)) / (2 * step) if step else 0.0
+        return difference(self, x, step) if step else 0.0
 
     def precision(self, x: float) -> float:
         """The curvature of the log density, where it is concave."""

@@ -16,7 +16,7 @@ from tiltcore.language.model import MAX_PARAMETERS, named_values, read_limits
 from tiltcore.markov_chains.adjustment import Adjustment
 from tiltcore.markov_chains.priors import Prior
 from tiltcore.markov_chains.targets import Density, FunctionTarget, Target
-from tiltcore.numerics.derivatives import slopes
+from tiltcore.numerics.differences import jacobian_in_metric
 from tiltcore.numerics.rank import inverse_root
 
 
@@ -135,7 +135,7 @@ def _negative_hessian(target: Target, x: Floats, metric: Floats) -> Floats | Non
         return -slope if math.isfinite(value) else None
 
     centre = gradient(x) if target.has_gradient else None
-    found = None if centre is None else slopes(gradient, x, centre, metric, (target.lower, target.upper))
+    found = None if centre is None else jacobian_in_metric(gradient, x, centre, metric, (target.lower, target.upper))
     return None if found is None else (found + found.T) / 2
 
 

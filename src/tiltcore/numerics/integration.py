@@ -154,6 +154,23 @@ class ExactSum(IntegrationRule):
         return self
 
 
+def node_count(rule: IntegrationRule, dimension: int) -> int:
+    """Return how many nodes the rule has for that many shocks, without making them."""
+    return rule._size(dimension)
+
+
+def rule_nodes(rule: IntegrationRule, dimension: int, *, random_scale: bool = False) -> Nodes:
+    """Return the rule's nodes for that many shocks. With `random_scale`, the last shock sets a random scale."""
+    if random_scale:
+        return rule._nodes_with_scale(dimension)
+    return rule._nodes(dimension)
+
+
+def finer_rule(rule: IntegrationRule, dimension: int) -> IntegrationRule:
+    """Return the more accurate rule against which this one is checked."""
+    return rule._finer(dimension)
+
+
 def choose_rule(given: IntegrationRule | None, dimension: int, smooth: bool, branches: int = 1) -> IntegrationRule:
     """A rule for that many shocks, whose nodes are repeated for each discrete outcome."""
     if given is None:

@@ -16,7 +16,8 @@ import numpy as np
 
 from tiltcore._kernels.dense import inverse_cholesky
 from tiltcore._types import Bools, Floats
-from tiltcore.numerics.derivatives import slopes, whitener
+from tiltcore.numerics.differences import jacobian_in_metric
+from tiltcore.numerics.whitening import whitener
 
 # As a share of the metric's.
 _LEAST_CURVATURE = 1e-4
@@ -174,7 +175,7 @@ def _hessian(objective: Objective, x: Floats, point: Point, bounds: tuple[Floats
         found = objective(at)
         return None if found is None else found.gradient
 
-    hessian = slopes(gradient, x, point.gradient, point.metric, bounds, central=False)
+    hessian = jacobian_in_metric(gradient, x, point.gradient, point.metric, bounds, central=False)
     return None if hessian is None else (hessian + hessian.T) / 2
 
 

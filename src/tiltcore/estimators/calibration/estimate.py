@@ -183,7 +183,7 @@ def _doubts(estimator: Estimator, estimates: Estimates, settled: bool, given: bo
         )
     elif settled and (missed := estimator.unmatched()).any():
         yield f"The model misses {system.conditions.labels.quoted(missed)}, and no sampling error can explain that."
-    if doubt := system.differences.doubt(linear.roughness, parameters.names):
+    if doubt := system.differences.roughness_warning(linear.roughness, parameters.names):
         yield doubt
     if isinstance(system.conditions, Explicit) and not system.conditions.numerical:
         shares = system.disagreement(linear)

@@ -16,6 +16,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError
 from tiltcore._types import Floats
 from tiltcore.estimators.calibration.estimator import Estimator
+from tiltcore.numerics.differences import difference
 from tiltcore.numerics.rank import dependent_columns
 
 Kind: TypeAlias = Literal["bias", "noise", "noise_fundamental", "removal", "removal_fundamental", "weighting"]
@@ -76,8 +77,8 @@ class _Measures:
         # A known variance is quadratic in the combinations, so a central difference of any length is exact.
         step, left = 1.0 if self._knowledge.complete else 1e-4, np.eye(self._count) - response @ slopes.T
         for k, weight in enumerate(estimator.weighting.matrix.diagonal()):
-            change = step * weight * np.outer(left[:, k], slopes[k] @ inverse)
-            table[k] = (self._variances(response + change) - self._variances(response - change)) / (2 * step)
+            direction = weight * np.outer(left[:, k], slopes[k] @ inverse)
+            table[k] = difference(self._variances, response, step, direction)
         return table / self._variances(response)
 
     def _noise(self, combinations: Floats) -> Floats:

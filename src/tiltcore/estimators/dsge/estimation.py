@@ -20,8 +20,7 @@ from tiltcore.estimators.dsge.statespace import StateSpace
 from tiltcore.language.model import Parameters
 from tiltcore.markov_chains.starting import build_density
 from tiltcore.markov_chains.targets import Density, Target
-from tiltcore.numerics.derivatives import slopes
-from tiltcore.numerics.differences import Differences, first_steps
+from tiltcore.numerics.differences import Differences, first_steps, jacobian_in_metric
 from tiltcore.numerics.minima import Starts, distinct_minima, lowest, minima_table, read_starts, search_from
 from tiltcore.numerics.optimize import Minimum, Point, accept_stall, minimize
 from tiltcore.numerics.rank import dependent_columns, inverse_root
@@ -197,7 +196,9 @@ def estimate(
     def gradient(x: Floats) -> Floats | None:
         return None if (point := objective(x)) is None else point.gradient
 
-    hessian = slopes(gradient, best.x, best.point.gradient, best.point.metric, objective.bounds, length=1e-2)
+    hessian = jacobian_in_metric(
+        gradient, best.x, best.point.gradient, best.point.metric, objective.bounds, length=1e-2
+    )
     root = None if hessian is None else inverse_root((hessian + hessian.T) / 2)
     at_bound, cov, laplace = on_bound(best, parameters), np.full((len(names),) * 2, np.nan), None
     failure = best.failure or ("the last point is no regular maximum" if root is None and not at_bound else None)

@@ -12,7 +12,7 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import InputError, SolutionError
 from tiltcore._types import Floats
-from tiltcore.data.frame import Frame
+from tiltcore.data.frame import Data, Frame
 from tiltcore.estimators.dsge.canonical import Canonical
 from tiltcore.estimators.dsge.estimation import DSGEFit, estimate
 from tiltcore.estimators.dsge.identification import Identification, check_rank
@@ -105,7 +105,7 @@ class DSGE:
         """
         return Solution(self, self._values(params))
 
-    def loglike(self, data: Any, params: Mapping[str, float] | None = None) -> float:
+    def loglike(self, data: Data, params: Mapping[str, float] | None = None) -> float:
         """The exact log-likelihood, from a stationary start. It is -inf where there is not one stable solution."""
         frame, values = Frame(data), self._values(params)
         model = self._observing(frame)
@@ -118,7 +118,7 @@ class DSGE:
 
     @serial_blas
     def fit(
-        self, data: Any, *, priors: Mapping[str, Any] | None = None, starts: Starts = None, executor: Executor = None
+        self, data: Data, *, priors: Mapping[str, Any] | None = None, starts: Starts = None, executor: Executor = None
     ) -> DSGEFit:
         """Maximum likelihood; or with `priors`, as for `mcmc`, the posterior mode. `mcmc(fit)` samples from there.
 

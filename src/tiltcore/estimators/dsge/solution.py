@@ -12,7 +12,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats, Seed
 from tiltcore.data.dates import future_labels
-from tiltcore.data.frame import Frame
+from tiltcore.data.frame import Data, Frame
 from tiltcore.estimators.dsge.base import SolvedDensity
 from tiltcore.estimators.dsge.filtering import Filtered, Gaussian
 from tiltcore.estimators.dsge.observations import read_observations
@@ -142,21 +142,21 @@ class Solution:
             {name.removesuffix(" (observed)"): x for name, x in zip(self._names, values.T, strict=True)}
         )
 
-    def predict(self, data: Any) -> Gaussian:
+    def predict(self, data: Data) -> Gaussian:
         """Each series in each period, given the data of the periods before."""
         found, index = self._filtered(data)
         means, variances = found.predicted(self._past, self._fresh)
         return Gaussian(self._means + means, variances + self._noise**2, index, self._names)
 
-    def filter(self, data: Any) -> Gaussian:
+    def filter(self, data: Data) -> Gaussian:
         """Each variable and shock in each period, given the data so far. Shocks are in their own units."""
         return self._update(data, smooth=False)
 
-    def smooth(self, data: Any) -> Gaussian:
+    def smooth(self, data: Data) -> Gaussian:
         """Each variable and shock in each period, given all the data."""
         return self._update(data, smooth=True)
 
-    def forecast(self, data: Any, steps: int) -> Gaussian:
+    def forecast(self, data: Data, steps: int) -> Gaussian:
         """Each series in the periods after the data."""
         found, index = self._filtered(data, check.whole_number("steps", steps, 1, 10_000))
         means, variances = (x[-steps:] for x in found.predicted(self._past, self._fresh))
@@ -188,14 +188,14 @@ class Solution:
             state = self._dynamics @ state
 
     @serial_blas
-    def _filtered(self, data: Any, blank: int = 0) -> tuple[Filtered, pd.Index[Any]]:
+    def _filtered(self, data: Data, blank: int = 0) -> tuple[Filtered, pd.Index[Any]]:
         frame = Frame(data)
         space = StateSpace.at(self._model._observing(frame), self._values)
         observed = read_observations(frame, space.model.observables)
         return Filtered(space, np.pad(observed.values, ((0, blank), (0, 0)), constant_values=np.nan)), observed.labels
 
     @serial_blas
-    def _update(self, data: Any, smooth: bool) -> Gaussian:
+    def _update(self, data: Data, smooth: bool) -> Gaussian:
         (found, index), model, own = self._filtered(data), self._space.model, len(self._space.model.variables)
         past = np.vstack([self._past[:own], np.zeros((len(model.shocks), len(model.states)))])
         means, variances = found.updated(past, np.vstack([self._fresh[:own], np.diag(self._space.sizes)]), smooth)
@@ -203,7 +203,7 @@ class Solution:
         return Gaussian(means, variances, index, (*model.variables, *model.shocks))
 
     @serial_blas
-    def _history(self, data: Any, columns: Sequence[Column]) -> dict[Column, pd.Series[float]]:
+    def _history(self, data: Data, columns: Sequence[Column]) -> dict[Column, pd.Series[float]]:
         """Smoothed values of dated variables. A lead is that period's expectation, and a lag begins with NaN."""
         (found, index), model = self._filtered(data), self._space.model
         places, moves = [model.variables.index(column.name) for column in columns], self.transition.to_numpy()

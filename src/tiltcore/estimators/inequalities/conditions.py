@@ -15,7 +15,7 @@ from tiltcore._errors import InputError, TiltcoreError
 from tiltcore._types import Floats
 from tiltcore.compiler.programs import compile_program, padded, run_along
 from tiltcore.data.date_formats import find_dates
-from tiltcore.data.frame import Frame
+from tiltcore.data.frame import Data, Frame
 from tiltcore.data.sample import align
 from tiltcore.estimators.inequalities.frictions import ERROR, Frictions, PredictionErrors
 from tiltcore.estimators.inequalities.survey import Survey
@@ -42,7 +42,7 @@ class Conditions:
     def __init__(
         self,
         model: Model | Frictions,
-        data: Any,
+        data: Data,
         instruments: InstrumentChoice,
         constant: bool,
         survey: Surveys,

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from tiltcore import _checks as check
 from tiltcore._errors import IdentificationWarning, InputError, SamplingWarning, TiltcoreWarning
 from tiltcore._types import Floats, Indices, Seed
+from tiltcore.data.frame import Data
 from tiltcore.data.sample import Missing
 from tiltcore.estimators.inequalities import testing
 from tiltcore.estimators.inequalities.conditions import Conditions, InstrumentChoice, Surveys, Wedges
@@ -37,7 +38,7 @@ _TESTED_POINTS, _MIN_DRAWS_INSIDE = 50, 200
 @serial_blas
 def identified_set(
     model: Model | Frictions,
-    data: Any,
+    data: Data,
     grid: Mapping[str, ArrayLike] | None = None,
     *,
     instruments: InstrumentChoice = (),

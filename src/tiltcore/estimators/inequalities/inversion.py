@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from tiltcore import _checks as check
 from tiltcore._errors import SamplingWarning
 from tiltcore._types import Floats, Indices, Seed
+from tiltcore.data.frame import Data
 from tiltcore.data.sample import Missing
 from tiltcore.estimators.inequalities import testing
 from tiltcore.estimators.inequalities.conditions import Conditions, InstrumentChoice, Surveys
@@ -33,7 +33,7 @@ _GROUP_VALUES, _CALL_VALUES = 2**20, 2**21
 @serial_blas
 def inequality_set(
     model: Model | Frictions,
-    data: Any,
+    data: Data,
     grid: Mapping[str, ArrayLike],
     *,
     instruments: InstrumentChoice = (),

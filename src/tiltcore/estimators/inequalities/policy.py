@@ -14,6 +14,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import BoundaryWarning, ConvergenceWarning, InputError, TiltcoreWarning
 from tiltcore._types import Floats
 from tiltcore.compiler.programs import compile_program, empty_padded, run_along
+from tiltcore.data.frame import Data
 from tiltcore.estimators.dsge.canonical import Canonical, linear_terms
 from tiltcore.estimators.dsge.model import DSGE
 from tiltcore.estimators.dsge.solution import Solution
@@ -48,7 +49,7 @@ class Policy:
         """The economy under the rule."""
         return self._model.solve(self._before | self._coefficients)
 
-    def path(self, data: Any) -> pd.DataFrame:
+    def path(self, data: Data) -> pd.DataFrame:
         """The first variable of the rule's equation: as it was, and as the rule would have set it.
 
         The rule reads its own past, and the smoothed history of the other variables, which it does not change. Its

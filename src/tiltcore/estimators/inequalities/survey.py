@@ -13,7 +13,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats, Indices
 from tiltcore.data.date_formats import find_dates
-from tiltcore.data.frame import Frame
+from tiltcore.data.frame import Data, Frame
 
 _ANSWER_WEIGHTS = {2: (-1, 1), 3: (-1, 0, 1), 5: (-1, -0.5, 0, 0.5, 1)}
 # Published shares are rounded.
@@ -55,7 +55,7 @@ class Survey:
             raise InputError(f"sign must be 1 or -1, and kappa above 0 and at most 1, not {sign!r} and {kappa!r}.")
         self._source = answers if isinstance(answers, str) else self._read(answers)
 
-    def probability(self, data: Any) -> pd.Series[float]:
+    def probability(self, data: Data) -> pd.Series[float]:
         """(1 + balance) / 2 on each row of the data; NaN where the survey does not cover the whole period."""
         frame = Frame(data)
         return pd.Series(self._on_rows(frame), frame.table.index.copy(), name="probability")

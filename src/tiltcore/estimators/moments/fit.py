@@ -20,9 +20,9 @@ from tiltcore.inference.hausman import Influence
 from tiltcore.inference.hypotheses import ChiSquareTest
 from tiltcore.inference.long_run import LongRun
 from tiltcore.markov_chains.targets import ObjectiveTarget, Target
-from tiltcore.numerics.derivatives import whitener
 from tiltcore.numerics.minima import distinct_minima, minima_table
 from tiltcore.numerics.optimize import Minimum, Objective
+from tiltcore.numerics.whitening import whitener
 from tiltcore.resampling.running import ResamplableFit
 from tiltcore.resampling.schemes import Plan
 from tiltcore.results.estimates import Estimates

@@ -12,6 +12,7 @@ import pandas as pd
 from tiltcore import _checks as check
 from tiltcore._errors import InfeasibleError, InputError
 from tiltcore._types import Floats
+from tiltcore.data.frame import Data
 from tiltcore.data.sample import Missing
 from tiltcore.estimators.moments.criteria import UpdatedWeight
 from tiltcore.estimators.moments.fit import MomentFit, loadings, overidentification, shared_fields
@@ -48,7 +49,7 @@ _KINDS = {
 @serial_blas
 def gel(
     model: Model,
-    data: Any,
+    data: Data,
     *,
     instruments: AnyInstruments = (),
     constant: bool = True,

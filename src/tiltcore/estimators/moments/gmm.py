@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats
+from tiltcore.data.frame import Data
 from tiltcore.data.sample import Missing
 from tiltcore.estimators.moments import comparisons
 from tiltcore.estimators.moments.criteria import FixedWeight, UpdatedWeight
@@ -45,7 +46,7 @@ _METHODS = {"one_step": "one-step", "two_step": "two-step", "iterated": "iterate
 @serial_blas
 def gmm(
     model: Model,
-    data: Any,
+    data: Data,
     *,
     instruments: AnyInstruments = (),
     constant: bool = True,

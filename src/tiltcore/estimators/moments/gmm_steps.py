@@ -13,10 +13,10 @@ from tiltcore.estimators.moments.criteria import FixedWeight, UpdatedWeight
 from tiltcore.estimators.moments.system import Moments, MomentSystem
 from tiltcore.estimators.moments.weights import FirstWeight
 from tiltcore.inference.long_run import LongRun
-from tiltcore.numerics.derivatives import whitener
 from tiltcore.numerics.minima import Descent, lowest, search_from
 from tiltcore.numerics.optimize import Minimum, newton_step, take_step
 from tiltcore.numerics.rank import dependent_columns, inverse_root
+from tiltcore.numerics.whitening import whitener
 from tiltcore.runtime.executors import Executor
 
 _MAX_ROUNDS = 1000

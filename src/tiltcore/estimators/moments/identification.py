@@ -7,8 +7,8 @@ from tiltcore._errors import IdentificationError
 from tiltcore._types import Floats
 from tiltcore.estimators.moments.system import Moments
 from tiltcore.inference.long_run import LongRun
-from tiltcore.numerics.derivatives import whitener
 from tiltcore.numerics.rank import dependent_columns
+from tiltcore.numerics.whitening import whitener
 
 
 def require_rank(slopes: Floats, moments: Moments) -> None:

@@ -16,7 +16,7 @@ from tiltcore.estimators.moments.gmm_steps import Solution
 from tiltcore.estimators.moments.system import Moments
 from tiltcore.estimators.moments.weights import FirstWeight
 from tiltcore.inference.long_run import LongRun
-from tiltcore.numerics.derivatives import slopes
+from tiltcore.numerics.differences import jacobian_in_metric
 from tiltcore.numerics.optimize import Point
 from tiltcore.numerics.rank import inverse_root
 
@@ -107,7 +107,9 @@ def _curvature(objective: Callable[[Floats], Point | None], moments: Moments, ce
     if root is None:
         root = np.diag(np.mean(np.square(moments.series), axis=1).clip(1e-300) ** -0.5)
     metric = FixedWeight(system, root).point(moments).metric
-    result = slopes(gradient, moments.x, centre.gradient, metric, (system.parameters.lower, system.parameters.upper))
+    result = jacobian_in_metric(
+        gradient, moments.x, centre.gradient, metric, (system.parameters.lower, system.parameters.upper)
+    )
     if result is None:
         raise ConvergenceError("The moments are undefined beside the estimate, so it has no robust standard errors.")
     return result

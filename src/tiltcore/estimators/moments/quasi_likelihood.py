@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats
+from tiltcore.data.frame import Data
 from tiltcore.data.sample import Missing
 from tiltcore.estimators.moments.criteria import UpdatedWeight
 from tiltcore.estimators.moments.instruments import Instruments, ordinary_instruments
@@ -28,7 +28,7 @@ class GMMCriterion:
     def __init__(
         self,
         model: Model,
-        data: Any,
+        data: Data,
         *,
         instruments: Instruments = (),
         constant: bool = True,

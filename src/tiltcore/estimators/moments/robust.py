@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import IdentificationWarning, SamplingWarning, TiltcoreError, TiltcoreWarning
 from tiltcore._types import Floats
 from tiltcore.conditional.identification import WEAK
+from tiltcore.data.frame import Data
 from tiltcore.data.sample import Missing
 from tiltcore.estimators.moments.grid_statistics import GridStatistics
 from tiltcore.estimators.moments.instruments import AnyInstruments
@@ -34,7 +35,7 @@ _TRIAL_POINTS = 5
 @serial_blas
 def robust_set(
     model: Model,
-    data: Any,
+    data: Data,
     grid: Mapping[str, ArrayLike],
     *,
     instruments: AnyInstruments = (),

@@ -15,8 +15,8 @@ from tiltcore._types import Floats, Indices
 from tiltcore.conditional.dating import base_columns
 from tiltcore.conditional.instruments import Chamberlain, Root
 from tiltcore.conditional.problem import ConditionalProblem
-from tiltcore.data.frame import Frame
-from tiltcore.data.sample import Sample, align
+from tiltcore.data.frame import Data
+from tiltcore.data.sample import Sample
 from tiltcore.estimators.moments.instrument_basis import (
     CommonInstruments,
     InstrumentBasis,
@@ -25,7 +25,8 @@ from tiltcore.estimators.moments.instrument_basis import (
 )
 from tiltcore.estimators.moments.instruments import AnyInstruments, InstrumentSet, separate_optimal
 from tiltcore.evaluation.residuals import residuals_of
-from tiltcore.inference.long_run import CovarianceChoice, LongRun, needs_calendar
+from tiltcore.inference.binding import BoundData
+from tiltcore.inference.long_run import CovarianceChoice, LongRun
 from tiltcore.language.model import Model
 from tiltcore.language.syntax import Column
 from tiltcore.numerics.projection import MAX_MOMENTS
@@ -60,7 +61,7 @@ class MomentSystem:
     def __init__(
         self,
         model: Model,
-        data: Any,
+        data: Data,
         instruments: AnyInstruments,
         constant: bool,
         cov: CovarianceChoice,
@@ -68,7 +69,8 @@ class MomentSystem:
         missing: str,
         also: Iterable[Column] = (),
     ) -> None:
-        frame = Frame(data)
+        bound = BoundData(data, cov, missing)
+        frame = bound.frame
         self.model = model
         self.residuals = residuals_of(model, frame)
         self.parameters = self.residuals.parameters
@@ -81,13 +83,12 @@ class MomentSystem:
         frame.refuse_ambiguous(stated.expressions)
         if optimal is None:
             overlap = self._overlap()
-            in_time = needs_calendar(cov) or (cov is None and overlap > 0)
-            sample = align(frame, (*self.residuals.columns, *stated.columns, *also), missing, in_time=in_time)
+            sample = bound.sample((*self.residuals.columns, *stated.columns, *also), overlap=overlap)
         else:
             if not self.k:
                 raise InputError("Every parameter is fixed, and there is one optimal instrument for each free one.")
             self.problem = ConditionalProblem(
-                model, frame, optimal.base, missing, in_time=needs_calendar(cov), also=(*stated.columns, *also)
+                model, frame, optimal.base, missing, in_time=bound.in_time, also=(*stated.columns, *also)
             )
             _refuse_shared(self.problem)
             _refuse_unknown(stated.columns, self.problem)
@@ -98,7 +99,7 @@ class MomentSystem:
         if not alone:
             self.instrument_labels, values = stated.evaluate(sample)
             check.whole_number("The number of moments", self.residuals.count * len(values), 1, MAX_MOMENTS)
-        self._place(sample, values, LongRun.bind(cov, frame, sample, check.flag("center", center), overlap))
+        self._place(sample, values, bound.long_run(sample, center=check.flag("center", center), overlap=overlap))
 
     def _overlap(self) -> int:
         """The order of the moving average that the moments follow if the model holds given its stated date."""

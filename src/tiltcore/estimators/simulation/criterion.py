@@ -19,7 +19,7 @@ from tiltcore.evaluation.paths import Paths
 from tiltcore.language.model import Parameters
 from tiltcore.markov_chains.targets import Target
 from tiltcore.numerics.constrained import Constraints, Penalty, minimize_subject_to
-from tiltcore.numerics.differences import Differences, first_steps
+from tiltcore.numerics.differences import Differences, difference, first_steps
 from tiltcore.numerics.minima import Descent
 from tiltcore.numerics.optimize import Minimum, Point, accept_stall
 
@@ -166,7 +166,8 @@ def _jacobian(function: Callable[[Floats], Floats], at: Floats) -> Floats:
     if not at.any():
         return -np.eye(len(at))
     centre = function(at)
-    return np.column_stack([(function(at + step) - centre) / 1e-4 for step in 1e-4 * np.eye(len(at))])
+    columns = [difference(function, at, 1e-4, axis, value=centre, scheme="forward") for axis in np.eye(len(at))]
+    return np.column_stack(columns)
 
 
 class CriterionTarget(Target):

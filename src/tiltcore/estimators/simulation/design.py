@@ -15,7 +15,7 @@ from tiltcore.compiler.programs import empty_padded, padded
 from tiltcore.data.sample import Sample
 from tiltcore.evaluation.paths import Paths
 from tiltcore.language.syntax import Column
-from tiltcore.numerics.integration import IntegrationRule, choose_rule
+from tiltcore.numerics.integration import IntegrationRule, choose_rule, rule_nodes
 from tiltcore.runtime.streams import stream
 
 MAX_SIMULATED = 2 * 10**8
@@ -197,7 +197,8 @@ class Design:
                 "integration needs each row to depend on a few shocks only: no lag of a simulated variable in the "
                 "equations, nor any in the scores if the model is conditional on the data."
             )
-        nodes = choose_rule(rule, window * len(engine.shocks), smooth=True)._nodes(window * len(engine.shocks))
+        dimension = window * len(engine.shocks)
+        nodes = rule_nodes(choose_rule(rule, dimension, smooth=True), dimension)
         count = nodes.shocks.shape[1]
         self._weights = None if nodes.log_weights is None else np.exp(nodes.log_weights)
         frame = (

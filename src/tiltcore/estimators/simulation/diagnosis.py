@@ -51,7 +51,7 @@ class Linearized:
                     else "A simulator that jumps in its parameters needs step=1."
                 )
             )
-        elif doubt := criterion.differences.doubt(self._roughness, criterion.parameters.free_names):
+        elif doubt := criterion.differences.roughness_warning(self._roughness, criterion.parameters.free_names):
             yield ConvergenceWarning(doubt)
         if criterion.after_longer_burn_in(self._x):
             yield SamplingWarning(

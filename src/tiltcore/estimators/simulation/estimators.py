@@ -9,6 +9,7 @@ from typing import Any
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Seed
+from tiltcore.data.frame import Data
 from tiltcore.data.sample import Missing
 from tiltcore.densities.alone import DensityFit, fit_alone
 from tiltcore.densities.interface import Density
@@ -16,6 +17,7 @@ from tiltcore.estimators.simulation.fit import SimulatedFit
 from tiltcore.estimators.simulation.matching import LENGTH, Matching, Options
 from tiltcore.estimators.simulation.simulator import Simulator, as_simulator
 from tiltcore.estimators.simulation.statistics import Means, Scores
+from tiltcore.inference.binding import BoundData
 from tiltcore.inference.long_run import HAC, CovarianceChoice
 from tiltcore.language import syntax
 from tiltcore.language.parser import parse_expression
@@ -30,7 +32,7 @@ _SERIAL = HAC()
 @serial_blas
 def emm(
     simulator: Simulator,
-    data: Any,
+    data: Data,
     *,
     score: Density | DensityFit,
     length: int = LENGTH,
@@ -90,7 +92,9 @@ def emm(
 
 
 @serial_blas
-def indirect_inference(simulator: Simulator, data: Any, *, score: Density | DensityFit, **options: Any) -> SimulatedFit:
+def indirect_inference(
+    simulator: Simulator, data: Data, *, score: Density | DensityFit, **options: Any
+) -> SimulatedFit:
     """Match a density's estimates on the simulation to those on the data. The arguments are those of `emm`.
 
     The two agree to first order. This one fits the density anew at every point, so it is slower.
@@ -101,7 +105,7 @@ def indirect_inference(simulator: Simulator, data: Any, *, score: Density | Dens
 @serial_blas
 def smm(
     simulator: Simulator,
-    data: Any,
+    data: Data,
     *,
     moments: str | Sequence[str] | Mapping[str, str],
     cov: CovarianceChoice = _SERIAL,
@@ -131,7 +135,7 @@ def _read(options: dict[str, Any]) -> Options:
 
 
 def _match_scores(
-    title: str, simulator: Simulator, data: Any, score: Density | DensityFit, options: Options, binding: bool
+    title: str, simulator: Simulator, data: Data, score: Density | DensityFit, options: Options, binding: bool
 ) -> SimulatedFit:
     density = score.density() if isinstance(score, DensityFit) else score
     check.instance("score", density, Density, 'a density such as GARCH("y")')  # type: ignore[type-abstract]
@@ -142,7 +146,7 @@ def _match_scores(
     for name in density.variables if made is not None else ():
         check.one_of("variable of the simulator", name, made or ())
     matching = Matching(simulator, data, columns, options)
-    alone = fit_alone(density, matching.frame, matching.sample, None)
+    alone = fit_alone(density, BoundData(matching.frame), matching.sample)
     if options.integration is not None and alone._fitted.family.recursive:
         raise InputError("integration needs each row to depend on a few shocks only, which a GARCH score does not.")
     return matching.fit(title, Scores(alone._fitted, columns), alone, binding)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,8 @@ import pandas as pd
 from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError
 from tiltcore._types import Floats, Seed
-from tiltcore.data.frame import Frame
-from tiltcore.data.sample import Sample, align
+from tiltcore.data.frame import Data
+from tiltcore.data.sample import Sample
 from tiltcore.densities.alone import DensityFit
 from tiltcore.estimators.simulation.criterion import Binding, Criterion
 from tiltcore.estimators.simulation.design import Design
@@ -22,8 +21,9 @@ from tiltcore.estimators.simulation.diagnosis import Linearized
 from tiltcore.estimators.simulation.fit import SimulatedFit
 from tiltcore.estimators.simulation.simulator import Simulator, as_simulator
 from tiltcore.estimators.simulation.statistics import Scores, Statistic
+from tiltcore.inference.binding import BoundData
 from tiltcore.inference.hypotheses import ChiSquareTest
-from tiltcore.inference.long_run import CovarianceChoice, LongRun, needs_calendar
+from tiltcore.inference.long_run import CovarianceChoice, LongRun
 from tiltcore.language.syntax import Column
 from tiltcore.numerics.differences import read_step
 from tiltcore.numerics.integration import IntegrationRule
@@ -60,10 +60,13 @@ class Options:
 
 
 class Matching:
-    def __init__(self, simulator: Simulator, data: Any, columns: Sequence[Column], options: Options) -> None:
+    def __init__(self, simulator: Simulator, data: Data, columns: Sequence[Column], options: Options) -> None:
         simulator = as_simulator(simulator)
         engine = simulator._engine
-        self.parameters, self.options, self.frame = simulator._parameters, options, Frame(data)
+        self.parameters = simulator._parameters
+        self.options = options
+        self._data = BoundData(data, options.cov, options.missing)
+        self.frame = self._data.frame
         check_executor(options.executor)
         check.whole_number("The number of free parameters", len(self.parameters.free), 1)
         if unused := [name for name in engine.unused if name in self.parameters.free_names]:
@@ -91,8 +94,8 @@ class Matching:
         if self.recenter and not conditional:
             raise InputError("recenter applies only to a model that is conditional on the data.")
         wanted = [*columns, *engine.exog, *engine.lags_in({column.name for column in columns} if conditional else ())]
-        in_time = needs_calendar(options.cov) or engine.history > 0 or not conditional
-        self.sample: Sample = align(self.frame, wanted, options.missing, in_time=in_time)
+        in_time = engine.history > 0 or not conditional
+        self.sample: Sample = self._data.sample(wanted, in_time=in_time)
         self.design = Design(
             engine,
             columns,
@@ -135,7 +138,7 @@ class Matching:
 
     def _weight(self, statistic: Statistic, rows: Floats, center: bool) -> tuple[Floats, LongRun]:
         """The root of n times the inverse covariance, with the simulation's share added to that."""
-        long_run, n = LongRun.bind(self.options.cov, self.frame, self.sample, center), len(self.sample)
+        long_run, n = self._data.long_run(self.sample, center=center), len(self.sample)
         if long_run.terms(n) <= len(rows):
             raise InputError(
                 f"Too few rows or clusters ({long_run.terms(n)}) for {check.counted(len(rows), statistic.noun)}."

@@ -12,7 +12,7 @@ import pandas as pd
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Seed
-from tiltcore.data.frame import Frame
+from tiltcore.data.frame import Data, Frame
 from tiltcore.data.sample import align
 from tiltcore.estimators.simulation.design import Design, Engine
 from tiltcore.estimators.simulation.engines import EquationEngine, FunctionEngine
@@ -78,7 +78,7 @@ class Simulator:
         periods: int | None = None,
         params: Mapping[str, float] | None = None,
         *,
-        data: Any = None,
+        data: Data | None = None,
         paths: int | None = None,
         burn_in: int | None = None,
         antithetic: bool = False,

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from tiltcore._errors import (
 )
 from tiltcore._types import Floats, Indices
 from tiltcore.conditional.problem import ConditionalProblem
-from tiltcore.data.frame import Frame
+from tiltcore.data.frame import Data
 from tiltcore.data.sample import Missing
 from tiltcore.densities.interface import Density
 from tiltcore.estimators.tilting.estimation import summary_lines
@@ -37,8 +37,9 @@ from tiltcore.estimators.tilting.fit import TiltedFit
 from tiltcore.estimators.tilting.likelihood import audit
 from tiltcore.estimators.tilting.likelihood.adapted.projector import default_rule
 from tiltcore.estimators.tilting.likelihood.evaluator import Evaluation, Evaluator
+from tiltcore.inference.binding import BoundData
 from tiltcore.inference.hausman import Influence
-from tiltcore.inference.long_run import CovarianceChoice, LongRun, needs_calendar
+from tiltcore.inference.long_run import CovarianceChoice, LongRun
 from tiltcore.inference.sandwich import sandwich
 from tiltcore.language.model import Model, require_estimable
 from tiltcore.numerics.integration import IntegrationRule
@@ -54,7 +55,7 @@ MAX_JOINT_PARAMETERS = 300
 @serial_blas
 def tilt(
     model: Model,
-    data: Any,
+    data: Data,
     base: Density,
     *,
     method: Literal["two_step", "joint"] = "two_step",
@@ -103,8 +104,8 @@ def tilt(
     """
     joint = check.one_of("method", method, ("two_step", "joint")) == "joint"
     penalty = check.finite_number("kl_penalty", kl_penalty, least=0)
-    frame = Frame(data)
-    problem = ConditionalProblem(model, frame, base, missing, needs_calendar(cov))
+    bound = BoundData(data, cov, missing)
+    problem = ConditionalProblem(model, bound.frame, base, missing, bound.in_time)
     require_estimable(model, problem.base.shared)
     if len(problem.free_shared) and not joint:
         names = check.quoted(problem.parameters.free_names[k] for k in problem.free_shared[:, 0])
@@ -112,7 +113,7 @@ def tilt(
     problem.require_order()
     if joint:
         problem.base.family.require_smooth()
-    long_run = LongRun.bind(cov, frame, problem.sample, center=True, overlap=problem.overlap)
+    long_run = bound.long_run(problem.sample, overlap=problem.overlap)
     _require_enough_rows(problem, joint, long_run)
     more_starts = read_starts(starts, problem.parameters)
     rule = default_rule(problem.conditions, integration)

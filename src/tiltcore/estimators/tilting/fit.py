@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ import pandas as pd
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats, Seed
+from tiltcore.data.frame import Data
 from tiltcore.estimators.tilting.estimation import ratio, specification
 from tiltcore.estimators.tilting.estimation.optimum import Optimum
 from tiltcore.estimators.tilting.likelihood.evaluator import Evaluation
@@ -90,7 +91,7 @@ class TiltedFit(ResamplableFit, RowTilts):
 
     @serial_blas
     def counterfactual(
-        self, params: Mapping[str, float] | None = None, *, model: Model | None = None, data: Any = None
+        self, params: Mapping[str, float] | None = None, *, model: Model | None = None, data: Data | None = None
     ) -> Distribution:
         """The fitted base, tilted to other parameter values or equations. With no change, the estimated distribution.
 
@@ -111,7 +112,7 @@ class TiltedFit(ResamplableFit, RowTilts):
         return distribution_at(self._optimum, params, model, data, self.warnings)
 
     @serial_blas
-    def score_forecasts(self, data: Any, *, rng: Seed = None) -> scoring.ForecastScores:
+    def score_forecasts(self, data: Data, *, rng: Seed = None) -> scoring.ForecastScores:
         """Log scores and PITs of this model and of its base alone, on the rows of `data` that the fit did not use.
 
         Pass the earlier rows too, for their lags. `rng` spreads the mass of discrete outcomes.

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tiltcore._errors import TiltcoreError, collecting_warnings, warn
 from tiltcore.conditional.problem import ConditionalProblem
-from tiltcore.data.frame import Frame
+from tiltcore.data.frame import Data, Frame
 from tiltcore.data.sample import Missing
 from tiltcore.densities.interface import Density
 from tiltcore.estimators.tilting.estimate import Estimator, read_interpolation
@@ -19,7 +18,7 @@ from tiltcore.estimators.tilting.estimation.target import TiltedTarget
 from tiltcore.estimators.tilting.likelihood import audit
 from tiltcore.estimators.tilting.likelihood.adapted.projector import default_rule
 from tiltcore.estimators.tilting.likelihood.evaluator import Evaluation, Evaluator
-from tiltcore.inference.long_run import LongRun
+from tiltcore.inference.binding import BoundData
 from tiltcore.language.model import Model, require_differentiable, require_estimable
 from tiltcore.markov_chains.targets import Target
 from tiltcore.numerics.integration import IntegrationRule
@@ -45,7 +44,7 @@ class TiltedLikelihood:
     def __init__(
         self,
         model: Model,
-        data: Any,
+        data: Data,
         base: Density,
         *,
         integration: IntegrationRule | None = None,
@@ -108,7 +107,7 @@ class TiltedLikelihood:
         target.sandwich = np.full((len(target.names),) * 2, np.nan)
         if 0 < len(sampled) < len(problem.base.names):
             return target
-        long_run = LongRun.bind(None, problem.frame, problem.sample, center=True, overlap=problem.overlap)
+        long_run = BoundData(problem.frame).long_run(problem.sample, overlap=problem.overlap)
         with contextlib.suppress(TiltcoreError), collecting_warnings():
             require_estimable(problem.model, problem.base.shared)
             fit = Estimator(joint).fit(self._evaluator, long_run, problem.parameters.start)

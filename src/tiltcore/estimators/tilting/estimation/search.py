@@ -20,7 +20,7 @@ from tiltcore.estimators.tilting.likelihood.evaluator import Evaluation, Evaluat
 from tiltcore.estimators.tilting.likelihood.projection import Layout
 from tiltcore.numerics.constrained import Penalty
 from tiltcore.numerics.cubature import Cubature
-from tiltcore.numerics.derivatives import slopes, whitener
+from tiltcore.numerics.differences import jacobian_in_metric
 from tiltcore.numerics.optimize import (
     Abandon,
     Minimum,
@@ -32,6 +32,7 @@ from tiltcore.numerics.optimize import (
     take_step,
 )
 from tiltcore.numerics.rank import dependent_columns, inverse_root
+from tiltcore.numerics.whitening import whitener
 
 # In standard errors of the base's own fit. Past the second, the search has left the data behind.
 DRIFT_WARNING, _DRIFT_LIMIT = 5.0, 30.0
@@ -257,7 +258,7 @@ class Search:
         here = point.detail.gradient() if point.detail.has_base_slopes else gradient(x)
         if here is None:
             return None
-        return slopes(gradient, x, here, point.metric, self.bounds, central, length)
+        return jacobian_in_metric(gradient, x, here, point.metric, self.bounds, central, length)
 
     def _base_inverse(self, hessian: Floats, inside: Bools) -> tuple[Floats, bool]:
         """The inverse of the base's block, less any directions that the tilt undoes, and whether there are none."""

@@ -9,8 +9,8 @@ from tiltcore import _checks as check
 from tiltcore._errors import IntegrationWarning
 from tiltcore.estimators.tilting.likelihood.evaluator import Evaluation, Evaluator
 from tiltcore.numerics.cubature import MAX_LEVEL, Cubature
-from tiltcore.numerics.derivatives import whitener
 from tiltcore.numerics.integration import MAX_ORDER, MonteCarlo, Quadrature, Sobol
+from tiltcore.numerics.whitening import whitener
 
 # A log-likelihood this far out shifts a likelihood-ratio statistic in its second decimal.
 TOLERABLE = 0.01

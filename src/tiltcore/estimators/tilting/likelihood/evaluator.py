@@ -19,7 +19,7 @@ from tiltcore.estimators.tilting.likelihood.failures import row_failure
 from tiltcore.estimators.tilting.likelihood.projection import Layout, Projector, Task, Tilts, projector_for
 from tiltcore.estimators.tilting.likelihood.states import DistinctStates, Interpolation
 from tiltcore.numerics.cubature import Cubature, is_product
-from tiltcore.numerics.integration import IntegrationRule
+from tiltcore.numerics.integration import IntegrationRule, finer_rule
 from tiltcore.runtime.threads import thread_count
 
 
@@ -121,7 +121,7 @@ class Evaluator:
         return Evaluator(self.problem, rule, self.threads, self.interpolation)
 
     def finer(self) -> Evaluator:
-        return self.with_rule(self.rule._finer(self.problem.conditions.dimension))
+        return self.with_rule(finer_rule(self.rule, self.problem.conditions.dimension))
 
     def cheaper(self) -> Evaluator:
         """The evaluator to search with, which is this one unless a far smaller rule will do."""

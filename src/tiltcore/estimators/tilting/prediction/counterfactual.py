@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import InfeasibleError, IntegrationWarning, TiltcoreWarning
 from tiltcore._types import Floats
 from tiltcore.conditional.problem import ConditionalProblem
-from tiltcore.data.frame import Frame
+from tiltcore.data.frame import Data, Frame
 from tiltcore.estimators.tilting.estimation.optimum import Optimum
 from tiltcore.estimators.tilting.likelihood import audit
 from tiltcore.estimators.tilting.likelihood.adapted.projector import default_rule
@@ -28,7 +27,11 @@ _FAR_KL = -math.log(0.01)
 
 
 def distribution_at(
-    optimum: Optimum, params: Mapping[str, float] | None, model: Model | None, data: Any, inherited: tuple[str, ...]
+    optimum: Optimum,
+    params: Mapping[str, float] | None,
+    model: Model | None,
+    data: Data | None,
+    inherited: tuple[str, ...],
 ) -> Distribution:
     fitted, source = optimum.problem, optimum.search.evaluator
     changes = named_values("params", {} if params is None else params)

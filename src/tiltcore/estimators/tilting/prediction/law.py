@@ -18,7 +18,15 @@ from tiltcore.estimators.tilting.likelihood.failures import row_failure
 from tiltcore.estimators.tilting.likelihood.projection import CELLS_AT_ONCE, Projector, Task
 from tiltcore.estimators.tilting.prediction.quantities import variable_labels
 from tiltcore.language.syntax import Column
-from tiltcore.numerics.integration import MAX_NODES, ExactSum, IntegrationRule, Quadrature, Sobol
+from tiltcore.numerics.integration import (
+    MAX_NODES,
+    ExactSum,
+    IntegrationRule,
+    Quadrature,
+    Sobol,
+    finer_rule,
+    node_count,
+)
 
 # From some rows, their flat columns and (rows, nodes) weights: results by row, and the scale of their errors.
 Statistic: TypeAlias = Callable[[Indices, dict[Column, Floats], Floats], tuple[Floats, Floats]]
@@ -118,8 +126,8 @@ class Law:
         )
         errors = np.full(len(rows), np.inf if dimension else 0.0)
         for attempt in range(3):
-            rule, unsettled = rule._finer(dimension), np.flatnonzero(errors > aim)
-            size = rule._size(dimension) * branches
+            rule, unsettled = finer_rule(rule, dimension), np.flatnonzero(errors > aim)
+            size = node_count(rule, dimension) * branches
             if not len(unsettled) or (attempt and (size > MAX_NODES or size * len(unsettled) > _MAX_CELLS)):
                 break
             finer, scales = self.compute(statistic, rule, rows[unsettled])

@@ -30,6 +30,7 @@ from tiltcore.estimators.tilting.prediction.law import Law
 from tiltcore.estimators.tilting.prediction.sampler import Proposal, Sampler
 from tiltcore.estimators.tilting.prediction.shocks import Shock
 from tiltcore.language.syntax import Column
+from tiltcore.numerics.integration import finer_rule
 from tiltcore.runtime.progress import progress
 from tiltcore.runtime.streams import stream
 
@@ -144,7 +145,7 @@ class Simulation:
         sample = self._sample(np.empty((len(self.variables), 0, 1)), 0)
         state = self._state(wide.family, sample, self._first_memory(1))
         if fine not in self._covariance_projectors:
-            rule = wide.rule()._finer(wide.dimension) if fine else wide.rule()
+            rule = finer_rule(wide.rule(), wide.dimension) if fine else wide.rule()
             self._covariance_projectors[fine] = Projector(wide, Grid(rule, wide.family), 1)
         projector = self._covariance_projectors[fine]
         task = Task(self._law.values, state, wide.inputs(state, sample), np.zeros((wide.residuals.count, 1)))

@@ -19,7 +19,7 @@ from tiltcore.conditional.conditions import Conditions
 from tiltcore.densities.interface import IMPOSSIBLE, Points
 from tiltcore.estimators.tilting.likelihood.projection import Task, Tilts
 from tiltcore.language.syntax import Column
-from tiltcore.numerics.integration import Sobol
+from tiltcore.numerics.integration import Sobol, rule_nodes
 
 _WIDE_SHARE, _WIDE = 0.125, 2.0
 # In standard deviations of the proposal. Past this no integration rule has nodes, and the tilt is not checked.
@@ -144,5 +144,5 @@ class Sampler:
 
 @functools.cache
 def _pilot(dimension: int) -> Floats:
-    narrow, wide = (Sobol(draws, rng=seed)._nodes(dimension).shocks for seed, draws in enumerate((896, 128)))
+    narrow, wide = (rule_nodes(Sobol(draws, rng=seed), dimension).shocks for seed, draws in enumerate((896, 128)))
     return np.hstack([narrow, _WIDE * wide])

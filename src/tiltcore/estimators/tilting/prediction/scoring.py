@@ -18,6 +18,7 @@ from tiltcore.estimators.tilting.prediction import plots
 from tiltcore.estimators.tilting.prediction.distribution import Distribution
 from tiltcore.estimators.tilting.prediction.law import Law
 from tiltcore.estimators.tilting.prediction.summaries import transforms
+from tiltcore.inference.binding import BoundData
 from tiltcore.inference.hypotheses import ChiSquareTest
 from tiltcore.inference.long_run import HAC, LongRun
 from tiltcore.language.syntax import Column
@@ -158,6 +159,6 @@ def _equal_scores(gains: Floats, problem: ConditionalProblem, rows: Indices) -> 
     if problem.overlap:
         # A kernel discounts the lags at which blocks overlap, and equal weights on those miss any longer memory.
         scored = replace(sample.take(rows), periods=sample.periods[rows])
-        estimators.append(LongRun.bind(None, problem.frame, scored, center=True, overlap=problem.overlap))
+        estimators.append(BoundData(problem.frame).long_run(scored, overlap=problem.overlap))
     variance = max(estimator.tuned(gains[None]).matrix(gains[None]).item() for estimator in estimators)
     return ChiSquareTest(name, null, float(len(gains) * gains.mean() ** 2 / variance), 1)
