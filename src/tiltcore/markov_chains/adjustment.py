@@ -112,8 +112,8 @@ class AdjustedTarget(Target):
     def explain(self, x: Floats) -> None:
         self._target.explain(self._locate(x)[1])
 
-    def doubts(self, draws: Floats) -> list[TiltcoreWarning]:
-        return self._target.doubts(np.array([self._locate(x)[1] for x in draws]))
+    def warnings_at(self, draws: Floats) -> list[TiltcoreWarning]:
+        return self._target.warnings_at(np.array([self._locate(x)[1] for x in draws]))
 
     def _locate(self, x: Floats) -> tuple[Floats, Floats, float, int]:
         """The adjusted point; the last point within the bounds on the way to it; how far along, and at which bound."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from tiltcore._errors import InputError, collecting_warnings
 from tiltcore._types import Floats
-from tiltcore.markov_chains.targets import Density
+from tiltcore.markov_chains.targets import LogPosterior
 
 # The columns that follow the parameters in a row of draws.
 LOG_DENSITY, ACCEPTANCE, FAULT = -3, -2, -1
@@ -81,7 +81,7 @@ class Sampler:
     acceptance_aim: float
     natural_size: float  # that suits a normal posterior whose root is known
 
-    def __init__(self, density: Density) -> None:
+    def __init__(self, density: LogPosterior) -> None:
         self.density = density
 
     def enter(self, x: Floats, root: Floats) -> tuple[Floats, Floats]:

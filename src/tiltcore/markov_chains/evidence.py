@@ -10,7 +10,7 @@ import numpy as np
 
 from tiltcore._errors import InputError, collecting_warnings
 from tiltcore._types import Floats
-from tiltcore.markov_chains.targets import Density
+from tiltcore.markov_chains.targets import LogPosterior
 from tiltcore.markov_chains.unbounded import Unbounded
 from tiltcore.numerics.rank import inverse_root
 from tiltcore.runtime.executors import Executor, map_indices
@@ -40,7 +40,7 @@ class Weight:
             root = inverse_root(np.atleast_2d(np.cov(free.T))) if len(free) > 10 * free.shape[1] else None
         return None if root is None else cls(coordinates, free, root)
 
-    def survey(self, density: Density, rng: np.random.Generator, executor: Executor) -> Support:
+    def survey(self, density: LogPosterior, rng: np.random.Generator, executor: Executor) -> Support:
         """Try the target at points of the weight: a few, and many more if it rejects any of those."""
         from scipy.special import chdtri
 
@@ -69,6 +69,6 @@ class Weight:
         return float(math.log(len(heights) * truncation * valid / tried) - logsumexp((weights - heights)[inside]))
 
 
-def _rejects(density: Density, points: Floats, k: int) -> bool:
+def _rejects(density: LogPosterior, points: Floats, k: int) -> bool:
     with np.errstate(all="ignore"), collecting_warnings():
         return not math.isfinite(density.value(points[k]))

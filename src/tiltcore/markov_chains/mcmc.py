@@ -23,7 +23,7 @@ from tiltcore.markov_chains.evidence import Weight
 from tiltcore.markov_chains.metropolis import Metropolis
 from tiltcore.markov_chains.nuts import NoUTurn
 from tiltcore.markov_chains.posterior import Posterior
-from tiltcore.markov_chains.targets import Density, FunctionTarget
+from tiltcore.markov_chains.targets import FunctionTarget, LogDensityFunction, LogPosterior, TargetSource
 from tiltcore.results.fit import announce
 from tiltcore.runtime.archive import Location
 from tiltcore.runtime.checkpoints import Checkpoint, checkpointing
@@ -40,7 +40,7 @@ _SECONDS_HERE, _SECONDS_AWAY = 0.5, 3.0
 
 @serial_blas
 def mcmc(
-    target: Any,
+    target: TargetSource | LogDensityFunction,
     *,
     priors: Mapping[str, Any] | None = None,
     bounds: Bounds | None = None,
@@ -50,7 +50,7 @@ def mcmc(
     warmup: int | None = None,
     chains: int = 4,
     sampler: Literal["metropolis", "nuts"] = "metropolis",
-    gradient: Callable[[Mapping[str, float]], Any] | None = None,
+    gradient: Callable[[dict[str, float]], Any] | None = None,
     rng: Seed = None,
     executor: Executor = None,
     checkpoint: Location | None = None,
@@ -122,12 +122,12 @@ def mcmc(
         elif run._support is None and not run._no_evidence:
             run = _surveyed(run, density, executor)
             store.progressed(run._content)
-    doubts = density.target.doubts(_typical(run))
-    announce([*map(SamplingWarning, run._doubts), *doubts, *run._trouble()])
-    return replace(run, _doubts=(*run._doubts, *map(str, doubts)))
+    warnings = density.target.warnings_at(_typical(run))
+    announce([*map(SamplingWarning, run._target_warnings), *warnings, *run._trouble()])
+    return replace(run, _target_warnings=(*run._target_warnings, *map(str, warnings)))
 
 
-def _describe(density: Density, x: Floats) -> dict[str, Any]:
+def _describe(density: LogPosterior, x: Floats) -> dict[str, Any]:
     """Settings as text, rounded so that another processor's last bits do not count."""
 
     def rounded(values: Floats) -> str:
@@ -141,12 +141,12 @@ def _describe(density: Density, x: Floats) -> dict[str, Any]:
     return {"parameters": names, "start": rounded(x), "bounds": limits, "prior": quartiles or "flat"}
 
 
-def _adjusted(density: Density, adjustment: Adjustment | None) -> Density:
+def _adjusted(density: LogPosterior, adjustment: Adjustment | None) -> LogPosterior:
     return density if adjustment is None else replace(density, target=AdjustedTarget(density.target, adjustment))
 
 
 def _begin(
-    kind: type[Sampler], density: Density, adjustment: Adjustment | None, x: Floats, settings: dict[str, Any]
+    kind: type[Sampler], density: LogPosterior, adjustment: Adjustment | None, x: Floats, settings: dict[str, Any]
 ) -> Posterior:
     target, density = density.target, _adjusted(density, adjustment)
     starting.require_finite(density, x)
@@ -159,14 +159,14 @@ def _begin(
             ChainState(position, own_root, dict(rng.bit_generator.state), log_size=math.log(sampler.natural_size))
         )
 
-    doubts = []
+    warnings = []
     if settings["adjust"] and adjustment is None:
-        doubts.append(
+        warnings.append(
             "The target has no regular maximum with a known sandwich covariance, so it is not adjusted, and the "
             "intervals may not cover."
         )
     elif adjustment is not None and adjustment.extrapolated:
-        doubts.append(
+        warnings.append(
             "The estimate is on a bound or short of a maximum, so the sandwich adjustment rests on a quadratic "
             "extrapolation from it."
         )
@@ -197,13 +197,13 @@ def _begin(
         _no_evidence=no_evidence,
         _log_prior_volume=float(np.log(widths).sum()),
         _support=None,
-        _doubts=tuple(doubts),
+        _target_warnings=tuple(warnings),
         _chains=(np.empty((0, len(x) + 3)),) * len(states),
         _states=tuple(state.content() for state in states),
     )
 
 
-def _resume(density: Density, adjustment: Adjustment | None, store: Checkpoint) -> Posterior:
+def _resume(density: LogPosterior, adjustment: Adjustment | None, store: Checkpoint) -> Posterior:
     assert store.stored is not None
     with store.reading():
         run = Posterior._from_content(store.stored)
@@ -247,7 +247,7 @@ def _run(sampler: Sampler, run: Posterior, until: int, executor: Executor, store
     return so_far()
 
 
-def _surveyed(run: Posterior, density: Density, executor: Executor) -> Posterior:
+def _surveyed(run: Posterior, density: LogPosterior, executor: Executor) -> Posterior:
     """With what its marginal likelihood needs of the target, which a result does not keep."""
     weight = None if run._no_evidence else Weight.fit(run._pooled, run._bounds)
     rng = stream(run._settings["rng"], len(run._chains))

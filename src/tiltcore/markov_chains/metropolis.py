@@ -6,7 +6,7 @@ import numpy as np
 
 from tiltcore._types import Floats
 from tiltcore.markov_chains.chains import ACCEPTANCE, FAULT, LOG_DENSITY, ChainState, Sampler
-from tiltcore.markov_chains.targets import Density
+from tiltcore.markov_chains.targets import LogPosterior
 
 
 class Metropolis(Sampler):
@@ -14,7 +14,7 @@ class Metropolis(Sampler):
 
     title, default_warmup = "random-walk Metropolis", 2000
 
-    def __init__(self, density: Density) -> None:
+    def __init__(self, density: LogPosterior) -> None:
         super().__init__(density)
         # Optimal for a normal posterior: 0.44 in one dimension, and 0.234 in many.
         self.acceptance_aim = 0.234 + 0.206 / len(density.lower)

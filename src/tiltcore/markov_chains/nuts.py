@@ -13,7 +13,7 @@ import numpy as np
 
 from tiltcore._types import Floats
 from tiltcore.markov_chains.chains import ACCEPTANCE, FAULT, LOG_DENSITY, ChainState, Sampler
-from tiltcore.markov_chains.targets import Density
+from tiltcore.markov_chains.targets import LogPosterior
 from tiltcore.markov_chains.unbounded import Unbounded
 
 _MAX_DOUBLINGS = 10
@@ -45,7 +45,7 @@ class NoUTurn(Sampler):
     title, default_warmup = "no-U-turn", 1000
     acceptance_aim = 0.9
 
-    def __init__(self, density: Density) -> None:
+    def __init__(self, density: LogPosterior) -> None:
         super().__init__(density)
         self._coordinates = Unbounded(density.lower, density.upper)
         self.natural_size = len(density.lower) ** -0.25

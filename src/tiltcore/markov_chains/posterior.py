@@ -42,7 +42,7 @@ class Posterior(Saveable):
     _no_evidence: str | None  # why there is no marginal likelihood
     _log_prior_volume: float  # of the flat priors
     _support: Support | None  # for these very draws; None while a run is under way
-    _doubts: tuple[str, ...]  # about the target itself
+    _target_warnings: tuple[str, ...]  # about the target itself
     _chains: tuple[Floats, ...]  # rows of draws; of different lengths while a run is under way
     _states: tuple[dict[str, Any], ...]  # as stored, since only a resumed run needs to understand them
 
@@ -100,7 +100,7 @@ class Posterior(Saveable):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (*self._doubts, *map(str, self._trouble()))
+        return (*self._target_warnings, *map(str, self._trouble()))
 
     def log_marginal_likelihood(self, truncation: float = 0.9) -> float:
         """Geweke's (1999) modified harmonic mean, with a normal weight cut to that probability.
@@ -249,7 +249,7 @@ class Posterior(Saveable):
             "no_evidence": self._no_evidence,
             "log_prior_volume": self._log_prior_volume,
             "support": self._support and {"probes": self._support.probes, "rejected": self._support.rejected},
-            "doubts": self._doubts,
+            "doubts": self._target_warnings,
             "chains": self._chains,
             "states": self._states,
         }
@@ -266,7 +266,7 @@ class Posterior(Saveable):
             _no_evidence=content["no_evidence"],
             _log_prior_volume=content["log_prior_volume"],
             _support=support and Support(support["probes"], support["rejected"]),
-            _doubts=content["doubts"],
+            _target_warnings=content["doubts"],
             _chains=content["chains"],
             _states=content["states"],
         )

@@ -15,14 +15,14 @@ from tiltcore._types import Floats
 from tiltcore.language.model import MAX_PARAMETERS, named_values, read_limits
 from tiltcore.markov_chains.adjustment import Adjustment
 from tiltcore.markov_chains.priors import Prior
-from tiltcore.markov_chains.targets import Density, FunctionTarget, Target
+from tiltcore.markov_chains.targets import FunctionTarget, LogPosterior, Target, TargetSource
 from tiltcore.numerics.differences import jacobian_in_metric
 from tiltcore.numerics.rank import inverse_root
 
 
 def build_density(
     source: Any, priors: Any, bounds: Any, start: Any, gradient: Callable[..., Any] | None
-) -> tuple[Density, Floats]:
+) -> tuple[LogPosterior, Floats]:
     """The density, and a point at which it is finite."""
     inherit = priors is None
     priors, bounds, start = (
@@ -31,7 +31,7 @@ def build_density(
     )
     if not isinstance(priors, Mapping) or not isinstance(bounds, Mapping):
         raise InputError('priors and bounds must be dicts by name, as in {"alpha": scipy.stats.gamma(2)}.')
-    target = _as_target(source, gradient, [*start, *priors] if callable(source) else [*start, *priors, *bounds])
+    target = _read_target(source, gradient, [*start, *priors] if callable(source) else [*start, *priors, *bounds])
     priors = (target.priors or {}) if inherit else priors
     check.whole_number("The number of free parameters", len(target.names), 1, MAX_PARAMETERS)
     position = {name: k for k, name in enumerate(target.names)}
@@ -51,7 +51,7 @@ def build_density(
         x[k] = x[k] if lower[k] <= x[k] <= upper[k] else prior.quartiles[1]
     for name, value in start.items():
         x[position[name]] = value
-    density = Density(target, dict(sorted(own.items())), lower, upper)
+    density = LogPosterior(target, dict(sorted(own.items())), lower, upper)
     if (outside := ~((lower <= x) & (x <= upper) & (lower < upper))).any():
         names = check.quoted(np.array(target.names)[outside])
         raise InputError(f"The start value of {names} is outside its bounds or its prior. Give start=.")
@@ -68,7 +68,7 @@ def build_density(
     return density, x
 
 
-def require_finite(density: Density, x: Floats) -> None:
+def require_finite(density: LogPosterior, x: Floats) -> None:
     if not math.isfinite(value := density.value(x)):
         density.target.explain(x)
         raise InputError(f"The log density is {value} at the start values ({density.describe(x)}).")
@@ -83,21 +83,20 @@ def _ignores(function: Callable[..., Any], names: tuple[str, ...], x: Floats, na
     return False
 
 
-def _as_target(source: Any, gradient: Callable[..., Any] | None, mentioned: list[str]) -> Target:
+def _read_target(source: object, gradient: Callable[..., Any] | None, mentioned: list[str]) -> Target:
     if callable(source):
         return FunctionTarget(source, gradient, list(dict.fromkeys(mentioned)))
-    if not hasattr(source, "_as_target"):
+    if not isinstance(source, TargetSource):
         raise InputError(
             "target must be a function, a TiltedLikelihood, a GMMCriterion, or a fit that still has its data, "
             f"not {type(source).__name__}."
         )
     if gradient is not None:
         raise InputError("gradient applies to a Python function only. This target has its own.")
-    target: Target = source._as_target(mentioned)
-    return target
+    return source._as_target(mentioned)
 
 
-def find_adjustment(density: Density, x: Floats) -> Adjustment | None:
+def find_adjustment(density: LogPosterior, x: Floats) -> Adjustment | None:
     """None if the sandwich is unknown, or the target has no regular maximum."""
     target = density.target
     if target.estimate is None or target.sandwich is None or not np.isfinite(target.sandwich).all():
@@ -111,7 +110,7 @@ def find_adjustment(density: Density, x: Floats) -> Adjustment | None:
     return None if hessian is None else Adjustment.of(target, hessian)
 
 
-def shape(density: Density, x: Floats) -> Floats:
+def shape(density: LogPosterior, x: Floats) -> Floats:
     """A root of a rough posterior covariance."""
     target, widths = density.target, np.array([_width(density, x, k) for k in range(len(x))])
     hessian = None if target.estimate is None else _negative_hessian(target, target.estimate, np.diag(widths**-2))
@@ -139,7 +138,7 @@ def _negative_hessian(target: Target, x: Floats, metric: Floats) -> Floats | Non
     return None if found is None else (found + found.T) / 2
 
 
-def _width(density: Density, x: Floats, k: int) -> float:
+def _width(density: LogPosterior, x: Floats, k: int) -> float:
     """A step in one coordinate that changes the log density by about one, whatever its units."""
     centre, axis, step = density.value(x), np.eye(1, len(x), k)[0], 0.01 * (abs(float(x[k])) or 1.0)
 
@@ -154,7 +153,7 @@ def _width(density: Density, x: Floats, k: int) -> float:
     return step if growing else step / 3
 
 
-def disperse(density: Density, x: Floats, root: Floats, rng: np.random.Generator) -> Floats:
+def disperse(density: LogPosterior, x: Floats, root: Floats, rng: np.random.Generator) -> Floats:
     """A start for one chain, further out than the posterior, so that R-hat can see chains disagree."""
     for attempt in range(40):
         trial: Floats = x + 2 * 0.7**attempt * root @ rng.standard_normal(len(x))

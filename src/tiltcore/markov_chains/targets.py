@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
@@ -18,11 +18,7 @@ from tiltcore.numerics.optimize import Objective
 
 
 class Target:
-    """A log-likelihood, or minus half a chi-square criterion, over a vector. It is -inf at rejected points.
-
-    An object that `mcmc` accepts has a method `_as_target(mentioned)`, which gets the names that the user
-    gave priors, bounds or start values.
-    """
+    """A log-likelihood, or minus half a chi-square criterion, over a vector. It is -inf at rejected points."""
 
     description: str
     names: tuple[str, ...]
@@ -55,9 +51,21 @@ class Target:
     def explain(self, x: Floats) -> None:
         """Raise the reason that x is rejected, if there is one to give."""
 
-    def doubts(self, draws: Floats) -> list[TiltcoreWarning]:
+    def warnings_at(self, draws: Floats) -> list[TiltcoreWarning]:
         """Reasons to distrust the values at some typical draws."""
         return []
+
+
+@runtime_checkable
+class TargetSource(Protocol):
+    """An object that `mcmc` can sample from, such as a fit or a likelihood. Only this package calls its method."""
+
+    def _as_target(self, mentioned: Sequence[str]) -> Target:
+        """Return the target. `mentioned` holds the names that the user gave priors, bounds or start values."""
+
+
+# A user's log density, as a function of a dict of parameters.
+LogDensityFunction: TypeAlias = Callable[[dict[str, float]], Any]
 
 
 class ObjectiveTarget(Target):
@@ -117,7 +125,7 @@ class FunctionTarget(Target):
 
 
 @dataclass(frozen=True, eq=False)
-class Density:
+class LogPosterior:
     """The log posterior, up to the marginal likelihood, on the open box between `lower` and `upper`."""
 
     target: Target

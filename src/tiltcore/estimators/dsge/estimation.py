@@ -19,7 +19,7 @@ from tiltcore.estimators.dsge.solution import Solution
 from tiltcore.estimators.dsge.statespace import StateSpace
 from tiltcore.language.model import Parameters
 from tiltcore.markov_chains.starting import build_density
-from tiltcore.markov_chains.targets import Density, Target
+from tiltcore.markov_chains.targets import LogPosterior, Target
 from tiltcore.numerics.differences import Differences, first_steps, jacobian_in_metric
 from tiltcore.numerics.minima import Starts, distinct_minima, lowest, minima_table, read_starts, search_from
 from tiltcore.numerics.optimize import Minimum, Point, accept_stall, minimize
@@ -116,7 +116,7 @@ class _Objective:
     """Minus the log posterior, which with no priors is minus the log-likelihood."""
 
     likelihood: Likelihood
-    density: Density
+    density: LogPosterior
 
     def __call__(self, x: Floats) -> Point | None:
         priors = self.density.priors

@@ -57,7 +57,7 @@ class TiltedTarget(Target):
         if (result := self._evaluate(x, None)) is not None:
             self._evaluator.require(result, "the start values")
 
-    def doubts(self, draws: Floats) -> list[TiltcoreWarning]:
+    def warnings_at(self, draws: Floats) -> list[TiltcoreWarning]:
         results = (self._evaluate(x, None) for x in draws)
         error = max(audit.integration_error(self._evaluator, result) for result in results if result is not None)
         doubts: list[TiltcoreWarning] = []
