@@ -51,7 +51,7 @@ RESULTS = {
 
 
 def attributes(result):
-    values = {name: getattr(result, name) for name in dir(result) if not name.startswith("_")}
+    values = {name: getattr(result, name) for name in dir(result) if not name.startswith("_") and hasattr(result, name)}
     return {name: value for name, value in values.items() if not callable(value)}
 
 

@@ -11,7 +11,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats
 from tiltcore.data.sample import Sample
-from tiltcore.inference.hypotheses import ChiSquareTest
+from tiltcore.inference.hypotheses import ChiSquareTest, inapplicable
 from tiltcore.inference.long_run import LongRun
 from tiltcore.numerics.whitening import whitener
 
@@ -40,7 +40,7 @@ def hausman_test(first: Influence, second: Influence, params: str | Sequence[str
         else [check.one_of("shared parameter", p, shared) for p in check.names("params", params)]
     )
     if not names:
-        return ChiSquareTest._inapplicable(_NAME, _NULL, "the fits share no free parameter")
+        return inapplicable(_NAME, _NULL, "the fits share no free parameter")
     large, small = sorted((first, second), key=lambda fit: -len(fit.sample))
     rows, n = _rows_within(small, large), len(large.sample)
     own, other = ([fit.names.index(name) for name in names] for fit in (large, small))
@@ -52,7 +52,7 @@ def hausman_test(first: Influence, second: Influence, params: str | Sequence[str
 
     stacked = stack([large.shares, small.shares])
     if not np.isfinite(stacked).all():
-        return ChiSquareTest._inapplicable(_NAME, _NULL, "a fit has no standard errors")
+        return inapplicable(_NAME, _NULL, "a fit has no standard errors")
     axes = whitener(np.einsum("fan,fbn->ab", stacked, stacked), np.ones(len(names)))
     spread = axes.T @ (stacked[0] - stacked[1])
 
@@ -64,7 +64,7 @@ def hausman_test(first: Influence, second: Influence, params: str | Sequence[str
     sizes, directions = np.linalg.eigh(gaps @ gaps.T)
     kept = directions[:, sizes > max(sizes.max() / np.sqrt(n), 1e-10)].T
     if not len(kept) or (first.efficient_for is not None and first.efficient_for == second.efficient_for):
-        return ChiSquareTest._inapplicable(_NAME, _NULL, "the two estimators agree to first order")
+        return inapplicable(_NAME, _NULL, "the two estimators agree to first order")
     long_run = replace(large.long_run, center=True)
     if small.long_run.overlap > long_run.overlap:
         long_run = replace(long_run, hac=small.long_run.hac, overlap=small.long_run.overlap)

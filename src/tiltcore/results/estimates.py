@@ -186,3 +186,8 @@ class Inference(Saveable):
 
     def _labelled(self, values: Floats) -> pd.Series[float]:
         return pd.Series(values, index=list(self._estimates.names), dtype=float, copy=True)
+
+
+def estimates_of(result: Inference) -> Estimates:
+    """The names, values and covariance behind a result, without pandas labels."""
+    return result._estimates

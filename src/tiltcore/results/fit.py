@@ -38,8 +38,15 @@ class Fit(Inference):
         """
         check.instance("other", other, Fit, "a fit")
         if self._influence is None or other._influence is None:
-            raise InputError("The Hausman test needs two fits from tilt, gmm or gel that still hold their data.")
+            lacking = self if self._influence is None else other
+            raise InputError(
+                "The Hausman test needs two fits that still hold their data, row by row. "
+                f"{lacking._title} does not qualify, since {lacking._why_no_influence()}."
+            )
         return hausman_test(self._influence, other._influence, params)
+
+    def _why_no_influence(self) -> str:
+        return "it was loaded from a file, or derived from another result"
 
     def _error_shares(self) -> pd.DataFrame | None:
         """Each row's share of the error in each free estimate, if that is known."""
@@ -85,14 +92,11 @@ def on_bound(minimum: Minimum, parameters: Parameters) -> tuple[str, ...]:
     return tuple(name for name, held in zip(parameters.free_names, minimum.at_bound, strict=False) if held)
 
 
-def search_trouble(failure: str | None, at_bound: tuple[str, ...]) -> list[TiltcoreWarning]:
+def search_trouble(failure: str | None, at_bound: tuple[str, ...], advice: str = "") -> list[TiltcoreWarning]:
     trouble: list[TiltcoreWarning] = []
     if failure:
-        trouble.append(
-            ConvergenceWarning(
-                f"The search did not converge: {failure}. These are not estimates. Try other start values, or bounds."
-            )
-        )
+        message = f"The search did not converge: {failure}. These are not estimates. Try other start values, or bounds."
+        trouble.append(ConvergenceWarning(f"{message} {advice}".strip()))
     if at_bound:
         trouble.append(
             BoundaryWarning(

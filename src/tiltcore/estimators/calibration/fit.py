@@ -21,7 +21,7 @@ from tiltcore.estimators.calibration.hypotheses import WorstCaseTest
 from tiltcore.estimators.calibration.results import EfficientFit, LinearFit
 from tiltcore.estimators.calibration.sensitivity import Kind, sensitivity
 from tiltcore.evaluation.parameter_functions import ParameterFunction, Quantities
-from tiltcore.inference.hypotheses import ChiSquareTest
+from tiltcore.inference.hypotheses import ChiSquareTest, inapplicable
 from tiltcore.results.fit import announce
 from tiltcore.runtime.threads import serial_blas
 
@@ -124,14 +124,14 @@ class Calibration(LinearFit):
         elif (missed := estimator.unmatched()).any():
             reason = f"the model misses {labels.quoted(missed)}, whose error has no variance"
         if reason and knowledge.complete:
-            return ChiSquareTest._inapplicable(_OVERID, null, reason)
+            return inapplicable(_OVERID, null, reason)
         if reason:
             return WorstCaseTest(_OVERID, null, math.nan, 0, math.nan, math.nan, reason)
         if knowledge.complete:
             _, sizes, axes = np.linalg.svd(knowledge.whiten(loadings[:, which] / spreads[which]), full_matrices=False)
             errors, kept = axes @ (linear.errors / np.where(spreads > 0, spreads, 1.0))[which], sizes > 1e-7
             if not kept.any():
-                return ChiSquareTest._inapplicable(_OVERID, null, "their errors have no variance")
+                return inapplicable(_OVERID, null, "their errors have no variance")
             return ChiSquareTest(_OVERID, null, float(np.square(errors[kept] / sizes[kept]).sum()), int(kept.sum()))
         root = estimator.weighting.root()
         if moments is not None or len(root) + estimator.weighting.held.sum() < len(labels):

@@ -12,7 +12,7 @@ from tiltcore._types import Bools, Floats
 from tiltcore.estimators.moments.criteria import FixedWeight
 from tiltcore.estimators.moments.system import MomentSystem
 from tiltcore.evaluation.parameter_functions import ParameterFunction
-from tiltcore.inference.hypotheses import ChiSquareTest
+from tiltcore.inference.hypotheses import ChiSquareTest, inapplicable
 from tiltcore.inference.profiles import standard_constraints
 from tiltcore.numerics.constrained import Penalty, minimize_subject_to
 from tiltcore.numerics.minima import Descent
@@ -35,7 +35,7 @@ def criterion_test(criterion: FixedWeight, x: Floats, function: ParameterFunctio
     found = minimize_subject_to(descend, restrictions, free.x)
     if found is None or not free.converged:
         reason = "no minimum was found that meets the restrictions within the bounds"
-        return ChiSquareTest._inapplicable(name, null, reason)
+        return inapplicable(name, null, reason)
     return _difference(name, null, found.point.value - free.point.value, len(function.labels))
 
 
@@ -44,7 +44,7 @@ def subset_test(criterion: FixedWeight, x: Floats, suspects: str | Sequence[str]
     system, names = criterion.system, check.names("moments", suspects)
     dropped, name, null = _select(system, names), "Subset test", f"the moments {', '.join(names)}"
     if system.q - dropped.sum() < system.k:
-        return ChiSquareTest._inapplicable(name, null, "fewer moments than parameters would remain")
+        return inapplicable(name, null, "fewer moments than parameters would remain")
     kept = np.linalg.qr(system.restate[~dropped].T)[0].T
     factor = kept @ np.linalg.inv(criterion.root)
     root = inverse_root(factor @ factor.T)
@@ -52,9 +52,9 @@ def subset_test(criterion: FixedWeight, x: Floats, suspects: str | Sequence[str]
     whole = _descend(criterion, system, x)
     part = _descend(FixedWeight(system, root @ kept), system, whole.x)
     if flat := dependent_columns(root @ kept @ part.point.detail.jacobian, system.parameters.free_names, 1e-8):
-        return ChiSquareTest._inapplicable(name, null, f"the other moments do not identify {check.quoted(flat)}")
+        return inapplicable(name, null, f"the other moments do not identify {check.quoted(flat)}")
     if not (whole.converged and part.converged):
-        return ChiSquareTest._inapplicable(name, null, "the search for a minimum did not converge")
+        return inapplicable(name, null, "the search for a minimum did not converge")
     return _difference(name, null, whole.point.value - part.point.value, int(dropped.sum()))
 
 
@@ -82,5 +82,5 @@ def _descend(objective: Objective, system: MomentSystem, start: Floats) -> Minim
 
 def _difference(name: str, null: str, half: float, df: int) -> ChiSquareTest:
     if half < -1e-6:
-        return ChiSquareTest._inapplicable(name, null, "the fit is only a local minimum; try `starts`")
+        return inapplicable(name, null, "the fit is only a local minimum; try `starts`")
     return ChiSquareTest(name, null, max(2 * half, 0.0), df)

@@ -17,7 +17,7 @@ from tiltcore.conditional.identification import weakness
 from tiltcore.estimators.moments.identification import require_rank, strength
 from tiltcore.estimators.moments.system import Moments, MomentSystem
 from tiltcore.inference.hausman import Influence
-from tiltcore.inference.hypotheses import ChiSquareTest
+from tiltcore.inference.hypotheses import ChiSquareTest, inapplicable, outcome
 from tiltcore.inference.long_run import LongRun
 from tiltcore.markov_chains.targets import ObjectiveTarget, Target
 from tiltcore.numerics.minima import distinct_minima, minima_table
@@ -80,7 +80,7 @@ def _shares_elsewhere(system: MomentSystem, x: Floats, response: Floats, values:
 
 def overidentification(name: str, statistic: float, system: MomentSystem) -> ChiSquareTest:
     if system.q == system.k:
-        return ChiSquareTest._inapplicable(name, "the moments", "there are only as many moments as parameters")
+        return inapplicable(name, "the moments", "there are only as many moments as parameters")
     return ChiSquareTest(name, "the moments", float(statistic), system.q - system.k)
 
 
@@ -150,7 +150,7 @@ def shared_fields(
     return {
         "_estimates": Estimates.of(parameters, best.x, cov),
         "_facts": (*system.describe(), *facts, ("Converged", "yes" if best.converged else "NO")),
-        "_diagnostics": (*((t.name, t._outcome()) for t in tests), ("Identification", f"F = {statistic:.4g}"), *others),
+        "_diagnostics": (*((t.name, outcome(t)) for t in tests), ("Identification", f"F = {statistic:.4g}"), *others),
         "_figures": ()
         if j_test.reason
         else (("J", number(j_test.statistic, 5)), ("p-value of J", f"{j_test.pvalue:.4f}")),

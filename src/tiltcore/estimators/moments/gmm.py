@@ -25,7 +25,7 @@ from tiltcore.estimators.moments.plots import plot_moments
 from tiltcore.estimators.moments.system import Moments, MomentSystem
 from tiltcore.estimators.moments.weights import FirstWeight
 from tiltcore.evaluation.parameter_functions import Restrictions
-from tiltcore.inference.hypotheses import ChiSquareTest
+from tiltcore.inference.hypotheses import ChiSquareTest, inapplicable
 from tiltcore.inference.long_run import HAC, CovarianceChoice
 from tiltcore.language import syntax
 from tiltcore.language.model import Model, require_estimable
@@ -184,7 +184,7 @@ class _Estimator:
 def _one_step_j_test(moments: Moments, efficient: Floats | None) -> ChiSquareTest:
     """What the efficient step would leave of the moments is chi-square, whatever the weight was."""
     if efficient is None:
-        return ChiSquareTest._inapplicable("J test", "the moments", _SINGULAR)
+        return inapplicable("J test", "the moments", _SINGULAR)
     left = moments.mean + moments.jacobian @ loadings(efficient, moments.jacobian, moments) @ moments.mean
     return overidentification("J test", moments.system.n * np.sum(np.square(efficient @ left)), moments.system)
 
@@ -211,7 +211,7 @@ class GMMFit(MomentFit):
         null = self.wald_test(restrictions).null
         if not self._efficient or self._test_root is None:
             reason = "it needs efficient weights and a correct model; use wald_test"
-            return ChiSquareTest._inapplicable("Criterion test", null, reason)
+            return inapplicable("Criterion test", null, reason)
         function = self._estimates.function().of_restrictions(restrictions)
         self._estimates.propagate(function)
         criterion = FixedWeight(self._system, self._test_root)
@@ -221,7 +221,7 @@ class GMMFit(MomentFit):
     def subset_test(self, moments: str | Sequence[str]) -> ChiSquareTest:
         """Test some moments, given that the others hold. Name instruments, equations ("eq2") or both ("eq2:c")."""
         if self._test_root is None:
-            return ChiSquareTest._inapplicable("Subset test", "the moments", _SINGULAR)
+            return inapplicable("Subset test", "the moments", _SINGULAR)
         return comparisons.subset_test(FixedWeight(self._system, self._test_root), self._x, moments)
 
     def plot(self) -> Figure:

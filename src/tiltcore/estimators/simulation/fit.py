@@ -17,7 +17,7 @@ from tiltcore.densities.alone import DensityFit
 from tiltcore.estimators.simulation.criterion import Criterion, CriterionTarget
 from tiltcore.estimators.simulation.reprojection import reproject
 from tiltcore.evaluation.parameter_functions import Restrictions
-from tiltcore.inference.hypotheses import ChiSquareTest
+from tiltcore.inference.hypotheses import ChiSquareTest, inapplicable
 from tiltcore.inference.profiles import ProfileLimits, standard_constraints
 from tiltcore.markov_chains.targets import Target
 from tiltcore.results.fit import Fit
@@ -66,14 +66,14 @@ class SimulatedFit(Fit):
         """The rise in the criterion under the restrictions, which are given as for `wald_test`."""
         null, df = (wald := self.wald_test(restrictions)).null, wald.df
         if not self.converged:
-            return ChiSquareTest._inapplicable(_NAME, null, "the fit did not converge")
+            return inapplicable(_NAME, null, "the fit did not converge")
         function = self._estimates.function().of_restrictions(restrictions)
         self._estimates.propagate(function)
         constraints = standard_constraints(function, self._criterion.parameters, self._x, self._estimates.free_cov)
         if (found := self._criterion.restricted(constraints, self._x)) is None:
-            return ChiSquareTest._inapplicable(_NAME, null, "no minimum was found that meets the restrictions")
+            return inapplicable(_NAME, null, "no minimum was found that meets the restrictions")
         if (rise := found.point.value - self._least) < -_NOISE:
-            return ChiSquareTest._inapplicable(_NAME, null, "the fit is only a local minimum; try `starts`")
+            return inapplicable(_NAME, null, "the fit is only a local minimum; try `starts`")
         return ChiSquareTest(_NAME, null, 2 * max(rise, 0.0), df)
 
     @serial_blas

@@ -22,7 +22,7 @@ from tiltcore.estimators.simulation.fit import SimulatedFit
 from tiltcore.estimators.simulation.simulator import Simulator, as_simulator
 from tiltcore.estimators.simulation.statistics import Scores, Statistic
 from tiltcore.inference.binding import BoundData
-from tiltcore.inference.hypotheses import ChiSquareTest
+from tiltcore.inference.hypotheses import ChiSquareTest, inapplicable, outcome
 from tiltcore.inference.long_run import CovarianceChoice, LongRun
 from tiltcore.language.syntax import Column
 from tiltcore.numerics.differences import read_step
@@ -178,7 +178,7 @@ class Matching:
             failure = failure or f"no nearby parameters match the {statistic.noun}s"
         test = ChiSquareTest("J test", null, distance, spare)
         if not spare:
-            test = ChiSquareTest._inapplicable("J test", null, "the model is just identified")
+            test = inapplicable("J test", null, "the model is just identified")
         trouble = [
             *linear.doubts(),
             *search_trouble(failure, at_bound),
@@ -199,7 +199,7 @@ class Matching:
             _title=title,
             _estimates=Estimates.of(parameters, best.x, linear.covariance()),
             _facts=tuple((label, text) for label, text in facts.items() if text),
-            _diagnostics=(("J test", test._outcome()), *others),
+            _diagnostics=(("J test", outcome(test)), *others),
             _figures=(("J", f"{distance:.3f}"), ("p-value of J", f"{test.pvalue:.3f}")) if spare else (),
             _criterion=criterion,
             _sample=self.sample,

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from tiltcore import _checks as check
-from tiltcore._errors import InputError
 from tiltcore._types import Floats, Seed
 from tiltcore.data.frame import Data
-from tiltcore.estimators.tilting.estimation import ratio, specification
+from tiltcore.estimation.fit import EstimatedFit
+from tiltcore.estimators.tilting.estimation import specification
 from tiltcore.estimators.tilting.estimation.optimum import Optimum
 from tiltcore.estimators.tilting.likelihood.evaluator import Evaluation
 from tiltcore.estimators.tilting.likelihood.projection import Projector
@@ -22,14 +21,9 @@ from tiltcore.estimators.tilting.prediction import plots, scoring
 from tiltcore.estimators.tilting.prediction.counterfactual import distribution_at, joint_covariance
 from tiltcore.estimators.tilting.prediction.distribution import Distribution, RowTilts
 from tiltcore.estimators.tilting.prediction.law import Law
-from tiltcore.evaluation.parameter_functions import Restrictions
 from tiltcore.inference.hypotheses import ChiSquareTest, WeightedChiSquareTest
 from tiltcore.language.model import Model
-from tiltcore.markov_chains.targets import Target
 from tiltcore.numerics.integration import IntegrationRule
-from tiltcore.numerics.minima import minima_table
-from tiltcore.resampling.running import Refit, ResamplableFit
-from tiltcore.resampling.schemes import Plan
 from tiltcore.results.base_check import BaseCheck
 from tiltcore.results.estimates import Inference
 from tiltcore.runtime.streams import fixed_seed
@@ -40,13 +34,14 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TiltedFit(ResamplableFit, RowTilts):
+class TiltedFit(EstimatedFit, RowTilts):
     """Structural estimates, and for each row the density h = f exp(multipliers'm + kl)."""
 
     _saved: ClassVar[tuple[str, ...]] = (
+        *EstimatedFit._saved,
         *("llf", "llf_obs", "base_params", "multipliers", "kl", "ess"),
         *("integration", "integration_error", "interpolation_error", "base_drift"),
-        *("base_check", "identification_f", "local_minima"),
+        *("base_check", "identification_f"),
     )
     llf: float
     """The log-likelihood at the estimate, without any KL penalty."""
@@ -62,9 +57,6 @@ class TiltedFit(ResamplableFit, RowTilts):
     """The first-stage F statistic of the optimal instruments, in the weakest direction. Under 10 is weak."""
 
     _base_check: BaseCheck
-    _maxima: tuple[tuple[Floats, float, int], ...]
-    _refit: Refit
-    _target: Target
     _optimum: Optimum
 
     @property
@@ -75,14 +67,6 @@ class TiltedFit(ResamplableFit, RowTilts):
     def base_check(self) -> BaseCheck:
         """The estimate from the base's optimal instruments, and its distance from this one."""
         return copy.deepcopy(self._base_check)
-
-    @property
-    def local_minima(self) -> pd.DataFrame:
-        """The distinct optima found, best first, and how many searches reached each.
-
-        The criterion is minus the log-likelihood, plus any KL penalty.
-        """
-        return minima_table(self._optimum.problem.parameters, self._maxima)
 
     @property
     def llf_obs(self) -> pd.Series[float]:
@@ -118,33 +102,6 @@ class TiltedFit(ResamplableFit, RowTilts):
         Pass the earlier rows too, for their lags. `rng` spreads the mass of discrete outcomes.
         """
         return scoring.score(self._optimum, self.counterfactual(data=data), fixed_seed(rng))
-
-    @serial_blas
-    def criterion_test(self, restrictions: Restrictions) -> ChiSquareTest:
-        """The likelihood-ratio test, scaled so that it holds whenever the standard errors do.
-
-        It takes what `wald_test` takes.
-        """
-        null = self.wald_test(restrictions).null
-        if reason := self._irregularity():
-            return ChiSquareTest._inapplicable(ratio.NAME, null, reason)
-        function = self._estimates.function().of_restrictions(restrictions)
-        self._estimates.propagate(function)
-        return ratio.Profile(self._optimum).test(function)
-
-    @serial_blas
-    def profile_conf_int(self, alpha: float = 0.05, *, params: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """The values that `criterion_test` does not reject, for those parameters or all the free ones."""
-        alpha, free = check.significance(alpha), self._optimum.problem.parameters.free_names
-        names = [
-            check.one_of("free parameter", name, free)
-            for name in check.names("params", free if params is None else params)
-        ]
-        if reason := self._irregularity():
-            raise InputError(f"There are no profile intervals, since {reason}.")
-        profile = ratio.Profile(self._optimum)
-        limits = [profile.interval(free.index(name), alpha) for name in names]
-        return pd.DataFrame(limits, index=names, columns=["lower", "upper"], dtype=float)
 
     @serial_blas
     def specification_test(self) -> WeightedChiSquareTest:
@@ -187,9 +144,3 @@ class TiltedFit(ResamplableFit, RowTilts):
 
     def _joint_covariance(self) -> Floats:
         return joint_covariance(self._optimum, self._optimum.problem, set())
-
-    def _as_target(self, mentioned: Sequence[str]) -> Target:
-        return self._target
-
-    def _refitter(self, plan: Plan) -> Refit:
-        return self._refit

@@ -13,8 +13,9 @@ from tiltcore.conditional.problem import ConditionalProblem
 from tiltcore.data.frame import Data, Frame
 from tiltcore.data.sample import Missing
 from tiltcore.densities.interface import Density
-from tiltcore.estimators.tilting.estimate import Estimator, read_interpolation
+from tiltcore.estimators.tilting.estimate import read_interpolation
 from tiltcore.estimators.tilting.estimation.target import TiltedTarget
+from tiltcore.estimators.tilting.estimator import Estimator
 from tiltcore.estimators.tilting.likelihood import audit
 from tiltcore.estimators.tilting.likelihood.adapted.projector import default_rule
 from tiltcore.estimators.tilting.likelihood.evaluator import Evaluation, Evaluator
@@ -112,8 +113,9 @@ class TiltedLikelihood:
             require_estimable(problem.model, problem.base.shared)
             fit = Estimator(joint).fit(self._evaluator, long_run, problem.parameters.start)
             if fit.converged:
-                target.estimate = fit._target.estimate
-                target.sandwich = fit._target.sandwich
+                fitted = fit._as_target(mentioned)
+                target.estimate = fitted.estimate
+                target.sandwich = fitted.sandwich
         return target
 
     def _evaluate(self, params: Mapping[str, float] | None, keep: float | None, quiet: bool = False) -> Evaluation:

@@ -11,6 +11,7 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import ConvergenceError, IdentificationWarning, InputError, TiltcoreWarning
 from tiltcore._types import Bools, Floats
+from tiltcore.estimation.search import LocalMinimum
 from tiltcore.estimators.tilting.estimation.search import Search
 from tiltcore.estimators.tilting.likelihood import audit
 from tiltcore.estimators.tilting.likelihood.evaluator import Evaluation
@@ -36,8 +37,7 @@ class Maximum:
     error: audit.Error
     curvature: Floats | None = None  # of the likelihood there, if the search has already computed it
     ran_off: bool = False
-    # The free parameters, minus the objective, and the number of searches, at each distinct maximum.
-    maxima: tuple[tuple[Floats, float, int], ...] = ()
+    maxima: tuple[LocalMinimum, ...] = ()  # as minima of the objective, which is minus the log-likelihood
     warnings: tuple[TiltcoreWarning, ...] = ()
 
 
@@ -78,8 +78,8 @@ class Maximizer:
                 break
         position = len(settled) - 1 if math.isfinite(settled[-1].error.size) else 0
         maximum = settled[position]
-        maxima = [(end.x[: search.k], end.point.value, count) for end, count in distinct[position:]]
-        maxima[0] = (maximum.found.x[: search.k], maximum.found.point.value, maxima[0][2])
+        maxima = [LocalMinimum(end.x[: search.k], end.point.value, count) for end, count in distinct[position:]]
+        maxima[0] = maxima[0]._replace(x=maximum.found.x[: search.k], value=maximum.found.point.value)
         higher = [end for end in escapes if end.point.value < distinct[position][0].point.value]
         warnings = [_only_local(end) for end in higher[:1]]
         return replace(maximum, maxima=tuple(maxima), warnings=tuple(warnings))

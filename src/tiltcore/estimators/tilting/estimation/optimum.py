@@ -18,7 +18,6 @@ class Optimum:
     x: Floats
     result: Evaluation
     covariance: Floats  # of the free parameters, then the base's own; NaN where unknown
-    inverse_hessian: Floats
     long_run: LongRun  # untuned
     alone: FittedDensity  # the base's own fit, with any shared parameters at their estimates
     automatic: bool  # whether the integration rule may be refined

@@ -52,7 +52,7 @@ _LOST = 2.0
 Tick: TypeAlias = Callable[[int], object]
 
 
-class Uncertainty(NamedTuple):
+class SamplingError(NamedTuple):
     """NaN where it is unknown."""
 
     influence: Floats  # each row's share of the error in the free parameters, then the base's own: (k + p, rows)
@@ -196,19 +196,19 @@ class Search:
         distances = np.abs(base.values[alone.chart.own] - alone.estimate) / errors
         return float(distances.max()), alone.names[distances.argmax()]
 
-    def unknown_uncertainty(self) -> Uncertainty:
+    def unknown_sampling_error(self) -> SamplingError:
         """That of a point which is no estimate. Only a base that was fitted first has any."""
         base = self.problem.base
         influence = np.full((self.k + len(base.names), len(self.problem.sample)), np.nan)
         if not self.joint:
             influence[self.k :] = base.influence.T
-        return Uncertainty(influence, np.full((self.k, self.k), np.nan))
+        return SamplingError(influence, np.full((self.k, self.k), np.nan))
 
-    def uncertainty(self, found: Minimum, curvature: Floats | None = None) -> tuple[Minimum, Uncertainty]:
+    def sampling_error(self, found: Minimum, curvature: Floats | None = None) -> tuple[Minimum, SamplingError]:
         """The minimum, marked as failed if it is none, and what its standard errors are made from."""
         result, k, base = found.point.detail, self.k, self.problem.base
         scores = self._scores(result)
-        unknown = self.unknown_uncertainty()
+        unknown = self.unknown_sampling_error()
         influence = unknown.influence
         if not len(found.x):
             return found, unknown
@@ -238,7 +238,7 @@ class Search:
         influence[:k] = (axes / sizes) @ (scores @ axes).T
         if self.joint and complete:
             influence[k:] = alone - regression @ influence[:k]
-        return found, Uncertainty(influence, (axes / sizes) @ axes.T)
+        return found, SamplingError(influence, (axes / sizes) @ axes.T)
 
     def _curvature(self, x: Floats, point: Point, tick: Tick = lambda _: None) -> Floats | None:
         """The derivative in x of the gradient in the free parameters and the base's own, (k + p, len(x))."""

@@ -12,7 +12,7 @@ from tiltcore.conditional.blocks import FittedBlock
 from tiltcore.densities.fitting import FittedDensity
 from tiltcore.estimators.tilting.estimation.optimum import Optimum
 from tiltcore.estimators.tilting.likelihood.projection import Task
-from tiltcore.inference.hypotheses import ChiSquareTest, WeightedChiSquareTest, quadratic_form
+from tiltcore.inference.hypotheses import ChiSquareTest, WeightedChiSquareTest, inapplicable, quadratic_form
 from tiltcore.results.estimates import Estimates
 
 _NEGLIGIBLE_WEIGHT = 1e-6
@@ -36,14 +36,14 @@ def restriction_test(optimum: Optimum) -> ChiSquareTest:
         base = base.one_step
     equalities, parameters = base.equalities, optimum.problem.parameters
     if not equalities:
-        return ChiSquareTest._inapplicable(name, "the restrictions on the base", "it has none")
+        return inapplicable(name, "the restrictions on the base", "it has none")
     null, values = equalities.describe(), dict(zip(parameters.names, optimum.result.values, strict=True))
     held = {shared: values[shared] for shared in base.shared if shared not in parameters.free_names}
     try:
         free = FittedDensity(base.family, base.sample, (), held)
         influence = (free.influence @ free.member.jacobian()[:, : len(free.names)].T).T
     except TiltcoreError as error:
-        return ChiSquareTest._inapplicable(name, null, f"the base cannot be fitted without them ({error})")
+        return inapplicable(name, null, f"the base cannot be fitted without them ({error})")
     estimate, fixed, scales = free.member.values, list(equalities.fixed), np.linalg.norm(influence, axis=1)
     misses, jacobian = equalities.linearize(estimate, np.where(scales > 0, scales, 1e-3))
     misses = np.append(estimate[fixed] - list(equalities.fixed.values()), misses)
@@ -54,7 +54,7 @@ def restriction_test(optimum: Optimum) -> ChiSquareTest:
         cov = shares.shape[1] * optimum.long_run.tuned(shares, np.diag(1 / sizes)).matrix(shares)
         statistic = quadratic_form(misses, cov)
     if statistic is None:
-        return ChiSquareTest._inapplicable(name, null, "a parameter is on a bound, or the rows are too few")
+        return inapplicable(name, null, "a parameter is on a bound, or the rows are too few")
     return ChiSquareTest(name, null, statistic, len(misses))
 
 

@@ -19,7 +19,7 @@ from tiltcore.estimators.tilting.prediction.distribution import Distribution
 from tiltcore.estimators.tilting.prediction.law import Law
 from tiltcore.estimators.tilting.prediction.summaries import transforms
 from tiltcore.inference.binding import BoundData
-from tiltcore.inference.hypotheses import ChiSquareTest
+from tiltcore.inference.hypotheses import ChiSquareTest, inapplicable, outcome
 from tiltcore.inference.long_run import HAC, LongRun
 from tiltcore.language.syntax import Column
 from tiltcore.results.tables import Summary, Table, number
@@ -65,7 +65,7 @@ class ForecastScores:
         ]
         facts = (
             ("Rows", f"{len(self._index):,}, from {self._index[0]} to {self._index[-1]}"),
-            ("Equal scores", self.test._outcome()),
+            ("Equal scores", outcome(self.test)),
         )
         notes = tuple(f"Warning: {message}" for message in self.warnings)
         subject = "One-step forecasts" if self._periods == 1 else f"Joint forecasts of {self._periods} periods"
@@ -152,9 +152,9 @@ def _equal_scores(gains: Floats, problem: ConditionalProblem, rows: Indices) -> 
     sample = problem.sample
     fewest = max(_FEWEST_ROWS, _FEWEST_BLOCKS * problem.dates.periods)
     if len(gains) < fewest:
-        return ChiSquareTest._inapplicable(name, null, f"there are under {fewest} rows")
+        return inapplicable(name, null, f"there are under {fewest} rows")
     if np.ptp(gains) < 1e-9:
-        return ChiSquareTest._inapplicable(name, null, "the scores do not differ")
+        return inapplicable(name, null, "the scores do not differ")
     estimators = [LongRun(hac=HAC() if sample.in_time else None)]
     if problem.overlap:
         # A kernel discounts the lags at which blocks overlap, and equal weights on those miss any longer memory.

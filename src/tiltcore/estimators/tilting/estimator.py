@@ -1,0 +1,136 @@
+"""From a likelihood and start values to a tilted fit."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tiltcore._errors import (
+    ConvergenceError,
+    IdentificationError,
+    InfeasibleError,
+)
+from tiltcore._types import Floats, Indices
+from tiltcore.estimation.building import build_fit
+from tiltcore.estimation.search import SearchResult
+from tiltcore.estimation.uncertainty import Uncertainty, holding
+from tiltcore.estimators.tilting.estimation.maximization import Maximizer, Maximum
+from tiltcore.estimators.tilting.estimation.optimum import Optimum
+from tiltcore.estimators.tilting.estimation.problem import TiltingProblem
+from tiltcore.estimators.tilting.estimation.report import Findings, report_of
+from tiltcore.estimators.tilting.estimation.search import SamplingError, Search
+from tiltcore.estimators.tilting.estimation.second_opinion import SecondOpinion
+from tiltcore.estimators.tilting.estimation.target import TiltedTarget
+from tiltcore.estimators.tilting.fit import TiltedFit
+from tiltcore.estimators.tilting.likelihood.evaluator import Evaluator
+from tiltcore.inference.hausman import Influence
+from tiltcore.inference.long_run import LongRun
+from tiltcore.inference.sandwich import sandwich
+from tiltcore.runtime.progress import progress
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """The options of a fit. A refit on a resample leaves the rule as it is, and is not `checked`."""
+
+    joint: bool
+    penalty: float = 0.0
+    automatic: bool = False  # whether the integration rule may be refined
+    checked: bool = True  # whether the optimal instruments supply a further start, and a second opinion
+
+    def fit(self, evaluator: Evaluator, long_run: LongRun, start: Floats, more: Sequence[Floats] = ()) -> TiltedFit:
+        """Search from `start` and from any `more` starts, and assemble the result."""
+        opinion = SecondOpinion(evaluator.problem, long_run, None if self.checked else "this is a refit")
+        try:
+            maximum = self._maximize(evaluator, [start, *more], opinion)
+            if maximum.ran_off:
+                found = maximum.found
+                error_terms = maximum.search.unknown_sampling_error()
+            else:
+                found, error_terms = maximum.search.sampling_error(maximum.found, maximum.curvature)
+        except (InfeasibleError, ConvergenceError, IdentificationError) as error:
+            hints = [opinion.advice(), *map(str, opinion.doubts_about_data())]
+            error.args = (" ".join([str(error), *filter(None, hints)]),)
+            raise
+        return self._assemble(replace(maximum, found=found), error_terms, long_run, opinion)
+
+    def _maximize(self, evaluator: Evaluator, starts: list[Floats], opinion: SecondOpinion) -> Maximum:
+        problem = evaluator.problem
+        blamed = starts[0]
+        sizes = np.abs(blamed)
+        if opinion.estimate is not None:
+            # It goes first, as it is usually the nearest; the other searches stop once they join its maximum.
+            starts = [opinion.estimate, *starts]
+            sizes = np.max([sizes, np.abs(opinion.estimate), opinion.errors], axis=0)
+        with progress(None, "likelihoods") if self.checked else nullcontext(lambda _: None) as tick:
+            maximizer = Maximizer(self.automatic, sizes, tick, opinion.information)
+            maximum = maximizer.maximize(Search(evaluator, False, self.penalty), starts, blamed)
+            if not self.joint or not problem.base.names or maximum.ran_off:
+                return maximum
+            # From poor structural values the base would run off to meet them.
+            structural = [x for x, _, _ in maximum.maxima] or [maximum.found.x]
+            starts = [np.append(x, problem.base.estimate) for x in structural]
+            return maximizer.maximize(Search(maximum.search.evaluator, True, self.penalty), starts, starts[0])
+
+    def _assemble(
+        self, maximum: Maximum, error_terms: SamplingError, long_run: LongRun, opinion: SecondOpinion
+    ) -> TiltedFit:
+        """Work out the standard errors and the checks, and build the fit."""
+        search = maximum.search
+        evaluator = search.evaluator
+        problem = search.problem
+        best = maximum.found
+        n_free = search.k
+        estimate = best.x[:n_free]
+
+        influence = error_terms.influence
+        if best.at_bound[:n_free].any():
+            influence[:n_free] = holding(error_terms.inverse_hessian, best.at_bound[:n_free]) @ influence[:n_free]
+        covariance, tuned = sandwich(influence, n_free, long_run)
+        uncertainty = Uncertainty(
+            covariance[:n_free, :n_free],
+            error_terms.inverse_hessian,
+            Influence(problem.parameters.free_names, estimate, influence[:n_free], problem.sample, long_run),
+            allows_for_bounds=True,
+        )
+
+        findings = Findings.of(maximum, opinion, influence[:n_free], tuned)
+        result = findings.evaluation
+        optimum = Optimum(
+            search,
+            best.x,
+            result,
+            covariance,
+            long_run,
+            findings.base_alone,
+            self.automatic,
+        )
+        target = TiltedTarget(evaluator, np.arange(len(best.x) - n_free), best.x, self.penalty)
+        target.adjust_to(best.x, covariance, self.joint)
+        refitter = replace(self, automatic=False, checked=False)
+        refit = functools.partial(refitter._refit, evaluator, long_run, estimate)
+        title = "Tilted likelihood, joint" if self.joint else "Tilted likelihood, two-step"
+        return build_fit(
+            TiltedFit,
+            TiltingProblem(title, optimum, target, refit),
+            SearchResult(best, maximum.maxima, sum(found.searches for found in maximum.maxima)),
+            uncertainty,
+            report_of(findings, self.joint, self.automatic, self.checked),
+            _optimum=optimum,
+            _base_check=findings.base_check,
+            llf=result.loglike,
+            integration=evaluator.rule,
+            integration_error=maximum.error.loglike,
+            interpolation_error=findings.interpolation_error,
+            base_drift=findings.drift,
+            identification_f=findings.identification_f,
+        )
+
+    def _refit(self, evaluator: Evaluator, long_run: LongRun, start: Floats, rows: Indices, runs: Indices) -> TiltedFit:
+        problem = evaluator.problem.resampled(rows)
+        resampled = Evaluator(problem, evaluator.rule, evaluator.threads, evaluator.interpolation)
+        return self.fit(resampled, long_run.resampled(runs), start)
