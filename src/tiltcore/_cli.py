@@ -14,9 +14,9 @@ def demo() -> None:
     """Estimate a consumption Euler equation on US data, three ways."""
     data = tc.datasets.us_macro()
     euler = tc.Model("beta * c(+1)**(-alpha) * R(+1) = 1", params={"beta": 0.99, "alpha": 1.0})
-    tilted = tc.tilt(euler, data, base=tc.VAR(["c", "R"], lags=1, log=True))
-    # The table lists any warnings.
+    # The tables list any warnings.
     with collecting_warnings():
+        tilted = tc.tilt(euler, data, base=tc.VAR(["c", "R"], lags=1, log=True))
         two_step, cue = (tc.gmm(euler, data, instruments=["c", "R"], method=method) for method in ("two_step", "cue"))
     print(tilted.summary(), tc.compare({"tilted": tilted, "GMM": two_step, "CUE": cue}), sep="\n\n")
 
