@@ -1,11 +1,13 @@
 """One small problem for each kind of base, with its density written again from SciPy."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from cases import ignores_column
 from scipy import special, stats
 
 import tiltcore as tc
@@ -108,7 +110,9 @@ DISCRETE = ("d", "k")
 
 @functools.cache
 def fitted(name):
-    return tc.tilt(CASES[name].model(), series(), CASES[name].base())
+    # That base has no lags.
+    with ignores_column("y") if name == "bekk" else contextlib.nullcontext():
+        return tc.tilt(CASES[name].model(), series(), CASES[name].base())
 
 
 def product_grid(outcomes):

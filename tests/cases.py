@@ -12,6 +12,27 @@ import tiltcore as tc
 EULER = "beta * c(+1)**(-alpha) * R(+1) = 1"
 OUTSIDE_DATA = Path(__file__).parents[2] / "shared" / "data"
 
+# The bundled data reject the Euler equation, so its tilted fit rightly parts from the optimal instruments.
+BASE_CHECK = "The tilted estimate of .* standard errors from"
+tolerates_base_check = pytest.mark.filterwarnings(f"ignore:{BASE_CHECK}:tiltcore.SpecificationWarning")
+
+
+def fails_base_check():
+    """A context that requires that warning."""
+    return pytest.warns(tc.SpecificationWarning, match=BASE_CHECK)
+
+
+def weakly_identified():
+    return pytest.warns(tc.IdentificationWarning, match="Identification of .* is weak")
+
+
+def rests_on_few_rows(row=""):
+    return pytest.warns(tc.SpecificationWarning, match=f"A few rows decide the result: .*{row}")
+
+
+def ignores_column(name):
+    return pytest.warns(tc.SpecificationWarning, match=f"condition on {name}, which the base ignores")
+
 
 def reference(name):
     return json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
@@ -27,6 +48,12 @@ def log_var():
 
 def macro():
     return tc.datasets.us_macro()[["c", "R"]].dropna()
+
+
+def bundled_fit(model=None, **options):
+    """The tilted Euler equation on the bundled data, which must fail its base check."""
+    with fails_base_check():
+        return tc.tilt(model or euler(), macro(), log_var(), **options)
 
 
 def outside_file(name):

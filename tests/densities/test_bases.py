@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from bases import CASES, Choice, choice_equations, fitted, series
+from cases import rests_on_few_rows, tolerates_base_check
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
@@ -57,7 +58,8 @@ def test_a_function_and_a_jump_differentiate_the_density_and_agree(name):
 @pytest.mark.parametrize("name", CASES)
 def test_fits_converge_and_pickle(name):
     fit = fitted(name)
-    assert (fit.converged, fit.warnings) == (True, ())
+    # `fitted` requires the one warning of the base that has no lags.
+    assert (fit.converged, len(fit.warnings)) == (True, name == "bekk")
     assert (fit.bse > 0).all()
     assert pickle.loads(pickle.dumps(fit)).counterfactual().logpdf().sum() == pytest.approx(fit.llf, abs=1e-3)
 
@@ -205,7 +207,9 @@ class TestOwnBases:
         np.testing.assert_allclose(
             likelihood.loglike_and_score(point)[1], central_differences(likelihood, point), rtol=1e-5, atol=1e-5
         )
-        fit, plain = tc.tilt(model, series(), base(), method="joint", kl_penalty=1), alone(base()).base_fit()
+        with rests_on_few_rows():
+            fit = tc.tilt(model, series(), base(), method="joint", kl_penalty=1)
+        plain = alone(base()).base_fit()
         np.testing.assert_allclose(fit.params, plain.params[["a", "r", "j"]], rtol=1e-5)
         np.testing.assert_allclose(fit.base_fit().bse, plain.bse, rtol=1e-3)
 
@@ -230,7 +234,14 @@ class TestOwnBases:
         lambda: tc.VAR("y", errors="t"),
         lambda: tc.GARCH("y", 1),
         lambda: tc.Mixture(tc.VAR("y")),
-        lambda: tc.Marginals({"y": stats.logistic}),
+        pytest.param(
+            lambda: tc.Marginals({"y": stats.logistic}),
+            # This base has no lags, so it is wrong and is told so.
+            marks=[
+                pytest.mark.filterwarnings("ignore:The equations condition on y:tiltcore.SpecificationWarning"),
+                tolerates_base_check,
+            ],
+        ),
     ],
 )
 @pytest.mark.parametrize("unit", [1e-6, 1e6])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from cases import euler, log_var, macro
+from cases import euler, fails_base_check, log_var, macro
 
 import tiltcore as tc
 from tiltcore.data.frame import Frame
@@ -123,7 +123,8 @@ def test_bad_data(data, message):
 def test_gaps_are_dropped_on_request():
     with_hole = spoiled(np.nan)
     with_hole.loc["1980Q1", "R"] = np.nan
-    fit = tc.tilt(euler(), with_hole, log_var(), missing="drop")
+    with fails_base_check():
+        fit = tc.tilt(euler(), with_hole, log_var(), missing="drop")
     assert fit.nobs == 199
     assert not fit.kl.index.isin(pd.PeriodIndex(["1980Q1", "1980Q2"], freq="Q")).any()
     assert "1 to leads and lags, 2 to missing values" in str(fit.summary())
@@ -186,9 +187,9 @@ def test_trading_days_are_consecutive_and_the_summary_says_so():
 
     dates = sp500.load().index
     assert len(pairs(dates)) == len(dates) - 1
-    assert "weekdays taken as holidays" in str(
-        tc.tilt(euler(), CLEAN.set_axis(dates[: len(CLEAN)]), log_var()).summary()
-    )
+    with fails_base_check():
+        fit = tc.tilt(euler(), CLEAN.set_axis(dates[: len(CLEAN)]), log_var())
+    assert "weekdays taken as holidays" in str(fit.summary())
     with pytest.raises(tc.InputError, match="skip"):
         pairs(dates.delete(range(100, 120)))
 

@@ -2,7 +2,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from cases import LINE, WAGE_INSTRUMENTS, Z3, euler, euler_economy, linear_iv, log_var, macro, mroz, wage_equation
+from cases import (
+    LINE,
+    WAGE_INSTRUMENTS,
+    Z3,
+    bundled_fit,
+    euler,
+    euler_economy,
+    linear_iv,
+    macro,
+    mroz,
+    wage_equation,
+)
 from scipy import optimize
 
 import tiltcore as tc
@@ -129,7 +140,7 @@ def test_hausman_against_stacked_regressions():
 
 
 def test_hausman_across_estimators_and_samples(fit):
-    assert fit.hausman_test(tc.tilt(euler(), macro(), log_var())).pvalue > 0
+    assert fit.hausman_test(bundled_fit()).pvalue > 0
     assert fit.hausman_test(tc.gmm(euler(), macro(), instruments=["c(-1)", "R(-1)"])).pvalue > 0
     with pytest.raises(tc.InputError, match="same data"):
         fit.hausman_test(tc.gmm(euler(), macro() * 1.001, instruments=["c", "R"]))

@@ -3,7 +3,7 @@ import subprocess
 from xml.etree import ElementTree
 
 import pytest
-from cases import euler, macro
+from cases import euler, fails_base_check, macro
 
 import tiltcore as tc
 
@@ -14,7 +14,8 @@ NAME = "<b>a_1 & 5% $x$ \\input{y} [β]"
 def fit():
     data = macro().rename(columns={"c": "c_<&$%>$"})
     model = tc.Model(f"`{NAME}` * `c_<&$%>$`(+1)^-α * R(+1) = 1", {NAME: 0.99, "α": 1})
-    return tc.tilt(model, data, tc.VAR(list(data), log=True), cov=tc.HAC())
+    with fails_base_check():
+        return tc.tilt(model, data, tc.VAR(list(data), log=True), cov=tc.HAC())
 
 
 def test_text_states_the_defaults(fit):

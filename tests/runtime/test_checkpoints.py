@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import jobs
 import numpy as np
 import pytest
+from cases import fails_base_check
 from scipy import stats
 
 import tiltcore as tc
@@ -136,7 +137,8 @@ def test_failures_are_run_again_after_a_repair(path):
 
 
 def test_chains_know_the_covariance_of_their_fit(path):
-    plain, hac = (tc.tilt(jobs.EULER, jobs.DATA, tc.VAR(["c", "R"], log=True), cov=cov) for cov in (None, tc.HAC()))
+    with fails_base_check():
+        plain, hac = (tc.tilt(jobs.EULER, jobs.DATA, tc.VAR(["c", "R"], log=True), cov=cov) for cov in (None, tc.HAC()))
     options = {"draws": 10, "warmup": 10, "rng": 0, "checkpoint": path}
     tc.mcmc(plain, **options)
     with refused(path, "sandwich covariance differs"):

@@ -38,6 +38,7 @@ def test_demo():
     run = python("-m", "tiltcore", "demo")
     assert (run.returncode, run.stderr) == (0, "")
     assert "1.75889" in run.stdout
+    assert "Warning: The tilted estimate" in run.stdout
 
 
 @pytest.mark.parametrize("name", simd.supported())

@@ -5,7 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import twins
-from cases import LINE, Z3, ccapm, euler, linear_iv, log_var, macro, reference
+from cases import LINE, Z3, bundled_fit, ccapm, linear_iv, macro, reference
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -229,7 +229,7 @@ class TestFits:
             assert result.bse["rho"] == pytest.approx(fit.bse["rho"], rel=0.3)
 
     def test_the_default_scheme_follows_the_fit(self):
-        assert "stationary, mean block" in str(tc.tilt(euler(), macro(), log_var()).bootstrap(reps=2, rng=0)._facts)
+        assert "stationary, mean block" in str(bundled_fit().bootstrap(reps=2, rng=0)._facts)
         data = linear_iv(np.random.default_rng(0), 100)
         tripled = pd.concat([data] * 3).reset_index(names="id")
         fit = tc.gmm(LINE, tripled, instruments=Z3, cov=tc.Cluster("id"))

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from cases import LINE, Z3, euler, linear_iv, log_var, macro
+from cases import LINE, Z3, bundled_fit, euler, linear_iv, log_var, macro
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
@@ -180,7 +180,7 @@ class TestTargetsOfThePackage:
 
     @short_chains
     def test_a_tilted_chain_has_the_curvature_of_the_sandwich(self):
-        fit = tc.tilt(euler(), macro(), log_var())
+        fit = bundled_fit()
         near = {name: (x - fit.bse[name] / 50, x + fit.bse[name] / 50) for name, x in fit.params.items()}
         posterior = tc.mcmc(fit, bounds=near, rng=0, draws=100, warmup=50, chains=1)
         exact = stats.multivariate_normal(fit.params, fit.cov_params()).logpdf(posterior.draws)

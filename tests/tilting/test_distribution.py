@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from bases import CASES, DISCRETE, fitted, product_grid, series
-from cases import euler, log_var, macro
+from cases import (
+    bundled_fit,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -22,7 +24,7 @@ def gaussian():
 
 @pytest.fixture(scope="module")
 def consumption():
-    return tc.tilt(euler(), macro(), log_var())
+    return bundled_fit()
 
 
 def moments_of(fit, b, slope):

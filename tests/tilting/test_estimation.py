@@ -4,7 +4,20 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from cases import EULER, ccapm, euler, euler_economy, log_var, macro, reference
+from cases import (
+    EULER,
+    bundled_fit,
+    ccapm,
+    euler,
+    euler_economy,
+    fails_base_check,
+    ignores_column,
+    log_var,
+    macro,
+    reference,
+    rests_on_few_rows,
+    tolerates_base_check,
+)
 
 import tiltcore as tc
 from tiltcore.estimators.tilting.estimation import search
@@ -14,7 +27,7 @@ CASES = {case["id"]: case for case in reference("tilt")["cases"]}
 
 @pytest.fixture(scope="module")
 def fit():
-    return tc.tilt(euler(), macro(), log_var())
+    return bundled_fit()
 
 
 @pytest.fixture(scope="module")
@@ -34,9 +47,10 @@ def assert_same_fit(ours, theirs, tolerance=1e-4):
 @pytest.mark.parametrize("name", CASES)
 def test_reference_fits(name):
     case, data = CASES[name], ccapm() if name == "ccapm" else tc.datasets.us_macro()
-    fit = tc.tilt(tc.Model(case["equations"], case["start"]), data, tc.VAR(case["variables"], log=True))
+    with fails_base_check():
+        fit = tc.tilt(tc.Model(case["equations"], case["start"]), data, tc.VAR(case["variables"], log=True))
     errors = pd.Series(case["bse_sandwich"])
-    assert (fit.converged, fit.nobs, fit.warnings) == (True, case["nobs"], ())
+    assert (fit.converged, fit.nobs, len(fit.warnings)) == (True, case["nobs"], 1)
     np.testing.assert_allclose((fit.params - pd.Series(case["params"])) / errors, 0, atol=1e-3)
     np.testing.assert_allclose(fit.bse, errors, rtol=0.01)
     assert fit.llf == pytest.approx(case["llf"], abs=1e-6)
@@ -82,7 +96,7 @@ def test_joint_estimation_warns_of_drift(fit):
 
 
 def test_a_kl_penalty_holds_the_base():
-    fit = tc.tilt(euler(), macro(), log_var(), method="joint", kl_penalty=1)
+    fit = bundled_fit(method="joint", kl_penalty=1)
     assert fit.converged
     assert fit.params["beta"] == pytest.approx(1.00664, abs=5e-6)
     assert fit.params["alpha"] == pytest.approx(1.787, abs=5e-4)
@@ -90,14 +104,16 @@ def test_a_kl_penalty_holds_the_base():
 
 @pytest.mark.parametrize("start", [(0.8, 0.0), (1.2, 10.0), (0.5, 1.0), (1.0, 30.0)])
 def test_distant_start_values(fit, start):
-    assert_same_fit(tc.tilt(tc.Model(EULER, dict(zip(["beta", "alpha"], start, strict=True))), macro(), log_var()), fit)
+    assert_same_fit(bundled_fit(tc.Model(EULER, dict(zip(["beta", "alpha"], start, strict=True)))), fit)
 
 
 @pytest.mark.parametrize("cov", [None, tc.HAC()])
 def test_units_do_not_matter(cov):
     model = tc.Model("1e-8 * (b / 1e7) * (c(+1) / 100)^(-1e6 * a) * R(+1) = 1e-8", {"b": 0.99e7, "a": 1e-6})
-    scaled = tc.tilt(model, macro() * [100, 1], log_var(), cov=cov)
-    plain = tc.tilt(euler(), macro(), log_var(), cov=cov)
+    with fails_base_check():
+        scaled = tc.tilt(model, macro() * [100, 1], log_var(), cov=cov)
+    plain = bundled_fit(cov=cov)
+    assert scaled.base_check.distance == pytest.approx(plain.base_check.distance, rel=1e-5)
     np.testing.assert_allclose(scaled.params, plain.params * [1e7, 1e-6], rtol=1e-6)
     np.testing.assert_allclose(scaled.bse, plain.bse * [1e7, 1e-6], rtol=1e-5)
 
@@ -106,9 +122,10 @@ def test_a_python_function(fit):
     def residual(p, data):
         return p["beta"] * data["c(+1)"] ** -p["alpha"] * data["R(+1)"] - 1
 
-    assert_same_fit(tc.tilt(tc.Model(residual, {"beta": 0.99, "alpha": 0.0}), macro(), log_var()), fit)
+    assert_same_fit(bundled_fit(tc.Model(residual, {"beta": 0.99, "alpha": 0.0})), fit)
 
 
+@tolerates_base_check
 def test_fixed_parameters_and_bounds(fit):
     fixed = tc.tilt(euler(fixed={"alpha": 1.2}), macro(), log_var())
     assert fixed.params["alpha"] == 1.2
@@ -139,7 +156,7 @@ def test_no_convergence_shows_three_ways(monkeypatch):
 @pytest.mark.parametrize("seed", range(4))
 def test_random_draws_converge_and_the_audit_objects(fit, seed):
     with pytest.warns(tc.IntegrationWarning, match="MonteCarlo"):
-        rough = tc.tilt(euler(), macro(), log_var(), integration=tc.MonteCarlo(500, rng=seed))
+        rough = bundled_fit(integration=tc.MonteCarlo(500, rng=seed))
     assert rough.converged
     assert_same_fit(rough, fit, tolerance=0.3)
     exact = tc.TiltedLikelihood(euler(), macro(), log_var()).loglike(rough.params)
@@ -151,7 +168,8 @@ def test_the_default_rule_is_refined_at_the_estimate():
     data = {"x": rng.normal(size=200)}
     data["y"] = rng.normal(size=200) * np.exp(0.3 * data["x"])
     model = tc.Model("y^2 = exp(a + b * x)", {"a": 0, "b": 0}, bounds={"b": (-1, 1)})
-    fit = tc.tilt(model, {**data, "x": np.clip(data["x"], -1.5, 1.5)}, tc.VAR("y", lags=0, constant=False))
+    with ignores_column("x"), rests_on_few_rows():
+        fit = tc.tilt(model, {**data, "x": np.clip(data["x"], -1.5, 1.5)}, tc.VAR("y", lags=0, constant=False))
     variance = np.exp(fit.params["a"] + fit.params["b"] * np.clip(data["x"], -1.5, 1.5))
     assert fit.integration.order > 24
     assert fit.llf == pytest.approx(-(np.log(2 * np.pi * variance) + data["y"] ** 2 / variance).sum() / 2, abs=1e-6)
@@ -163,11 +181,14 @@ def test_a_tilt_that_rests_on_the_far_tail_is_caught():
         tc.tilt(tc.Model("x = m", {}, fixed={"m": 4.0}), data, tc.VAR("x", lags=0, log=True))
 
 
-def test_a_search_that_escapes_into_the_tail_is_caught():
+def test_a_search_that_escapes_into_the_tail_is_caught(fit):
     """From here the likelihood climbs, as alpha falls below -200, to where the tilt no longer exists."""
-    with pytest.warns(tc.IntegrationWarning, match="far tail"):
-        fit = tc.tilt(tc.Model(EULER, {"beta": 0.95, "alpha": -3}), macro(), log_var())
-    assert (fit.integration_error, fit.converged) == (np.inf, False)
+    start = {"beta": 0.95, "alpha": -3}
+    assert_same_fit(bundled_fit(tc.Model(EULER, start)), fit)
+    # The bound keeps the search from the optimal instruments off the true maximum.
+    with pytest.warns(tc.IntegrationWarning, match="far tail"), rests_on_few_rows():
+        lost = tc.tilt(tc.Model(EULER, start, bounds={"alpha": (None, -3)}), macro(), log_var())
+    assert (lost.integration_error, lost.converged) == (np.inf, False)
     with pytest.warns(tc.IntegrationWarning, match="far tail"):
         tc.TiltedLikelihood(euler(), macro(), log_var()).loglike({"beta": 0.001, "alpha": -450})
 
@@ -205,7 +226,9 @@ def test_one_unconditional_moment_cannot_identify_two_parameters():
 def test_a_variable_left_out_of_the_base_is_never_quietly_taken_as_known(regression):
     with pytest.raises(tc.InputError, match="R is no earlier than the draws"):
         tc.tilt(tc.Model(EULER.replace("(+1)", ""), euler().params), macro(), tc.VAR("c", log=True))
-    assert "Taken as known   x" in str(tc.tilt(tc.Model("y = b * x", {"b": 1}), regression, tc.VAR("y", 0)).summary())
+    with ignores_column("x"):
+        fit = tc.tilt(tc.Model("y = b * x", {"b": 1}), regression, tc.VAR("y", 0))
+    assert "Taken as known   x" in str(fit.summary())
 
 
 @pytest.mark.parametrize(
@@ -252,7 +275,7 @@ def test_redundant_regressors_are_named():
 
 
 def test_threads_change_no_bit():
-    one, two = (tc.tilt(euler(), macro(), log_var(), integration=tc.Quadrature(20), threads=t) for t in (1, 2))
+    one, two = (bundled_fit(integration=tc.Quadrature(20), threads=t) for t in (1, 2))
     pd.testing.assert_frame_equal(one.cov_params(), two.cov_params(), check_exact=True)
 
 

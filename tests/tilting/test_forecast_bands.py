@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from bases import fitted, series
-from cases import euler, log_var, macro
+from cases import (
+    bundled_fit,
+)
 from scipy import signal, stats
 
 import tiltcore as tc
@@ -202,4 +204,5 @@ class TestExplosions:
         assert fit.forecast(100, paths=20, rng=0).warnings == fit.warnings
         far = tc.tilt(LINE, autoregression(200), tc.VAR("y", lags=1)).counterfactual({"b": 2.0, "rho": 0.6})
         assert far.forecast(30, paths=20, rng=0).warnings == far.warnings
-        assert not tc.tilt(euler(), macro(), log_var()).forecast(40, paths=20, rng=0).warnings
+        bundled = bundled_fit()
+        assert bundled.forecast(40, paths=20, rng=0).warnings == bundled.warnings

@@ -2,7 +2,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from bases import fitted, series
-from cases import euler, log_var, macro
+from cases import (
+    bundled_fit,
+    euler,
+    fails_base_check,
+    log_var,
+    macro,
+    weakly_identified,
+)
 from scipy import stats
 
 import tiltcore as tc
@@ -58,7 +65,7 @@ def test_paths_satisfy_the_condition_in_later_periods(name):
 
 
 def test_a_simulated_series_gives_back_its_parameters():
-    fit = tc.tilt(euler(), macro(), log_var())
+    fit = bundled_fit()
     data = fit.simulate(600, rng=0)
     again = tc.gmm(euler(), data, instruments=["c", "R"])
     assert data.index[0] == macro().index[-1] + 1
@@ -114,7 +121,8 @@ def test_scores_out_of_sample(pyplot):
 
 def test_only_new_rows_are_scored_however_the_data_are_held():
     data = macro()[["c", "R"]]
-    fit = tc.tilt(euler(), data[:"2004Q4"], log_var())
+    with weakly_identified(), fails_base_check():
+        fit = tc.tilt(euler(), data[:"2004Q4"], log_var())
     for other in (
         data.round(6),
         data.reset_index(drop=True),
@@ -126,7 +134,8 @@ def test_only_new_rows_are_scored_however_the_data_are_held():
 
 def test_future_values_are_matched_by_date():
     data = macro().assign(x=np.sin(np.arange(len(macro()))))
-    fit = tc.tilt(euler(), data[:"2004Q4"], tc.VAR(["c", "R"], log=True, exog="x"))
+    with weakly_identified(), fails_base_check():
+        fit = tc.tilt(euler(), data[:"2004Q4"], tc.VAR(["c", "R"], log=True, exog="x"))
     expected = fit.simulate(3, exog={"x": data.x["2005Q1":].to_numpy()[:3]}, rng=0)
     for exog in (data, data.to_timestamp(), data["2005Q1":]):
         assert fit.simulate(3, exog=exog, rng=0).equals(expected)
@@ -135,7 +144,7 @@ def test_future_values_are_matched_by_date():
 
 
 def test_fans_and_responses_are_drawn(pyplot):
-    fit = tc.tilt(euler(), macro(), log_var())
+    fit = bundled_fit()
     forecast, response = fit.forecast(4, paths=501, rng=0), fit.impulse_response("R", 3, paths=100, rng=0)
     np.testing.assert_allclose(forecast.plot().axes[1].lines[1].get_ydata()[1:], forecast.quantile(0.5).R)
     np.testing.assert_allclose(response.plot().axes[0].lines[1].get_ydata(), response.mean.c)

@@ -1,7 +1,15 @@
 import numpy as np
 import pytest
 from bases import choice_equations, series
-from cases import euler, euler_economy, log_var, macro
+from cases import (
+    bundled_fit,
+    euler,
+    euler_economy,
+    log_var,
+    macro,
+    rests_on_few_rows,
+    tolerates_base_check,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
@@ -21,8 +29,9 @@ def test_in_a_quadratic_likelihood_the_scaled_ratio_is_the_wald_statistic(cov):
     assert np.linalg.eigvalsh(fit.base_fit().cov_params().iloc[:2, :2]).min() > 0
 
 
+@tolerates_base_check
 def test_the_ratio_against_a_second_fit_and_its_inversion():
-    fit = tc.tilt(euler(), macro(), log_var())
+    fit = bundled_fit()
     likelihood = tc.TiltedLikelihood(euler(), macro(), log_var())
     held = {
         alpha: tc.tilt(euler(fixed={"alpha": alpha}), macro(), log_var()).llf
@@ -51,14 +60,15 @@ def test_a_poisson_interval_is_the_textbook_one_scaled_for_dispersion():
 
 
 def test_an_interval_stops_at_a_bound_and_a_test_beyond_it_says_so():
-    fit = tc.tilt(euler(bounds={"alpha": (0.9, 2.5)}), macro(), log_var())
+    fit = bundled_fit(euler(bounds={"alpha": (0.9, 2.5)}))
     assert fit.profile_conf_int(params="alpha").upper["alpha"] == 2.5
     assert "within the bounds" in fit.criterion_test({"alpha": 3}).reason
 
 
 def test_profiles_concentrate_a_joint_base_out():
     model = tc.Model("y(+1) = b + r * y + j * d(+1)", {"b": 0.1, "r": 0.4, "j": 0.2})
-    fit = tc.tilt(model, series(), choice_equations(), method="joint", kl_penalty=1)
+    with rests_on_few_rows():
+        fit = tc.tilt(model, series(), choice_equations(), method="joint", kl_penalty=1)
     np.testing.assert_allclose(fit.profile_conf_int(params="r"), fit.conf_int().loc[["r"]], atol=2e-3)
 
 
@@ -76,7 +86,7 @@ class TestSpecification:
         assert sum(test.weights[1:]) < 1e-3 * test.weights[0]
 
     def test_it_rejects_on_the_bundled_data(self):
-        test = tc.tilt(euler(), macro(), log_var()).specification_test()
+        test = bundled_fit().specification_test()
         assert test.statistic > test.critical_value(0.05)
 
     def test_it_says_when_it_does_not_apply(self):

@@ -253,4 +253,6 @@ def test_a_huge_grid_is_refused_before_it_is_built():
     model, base = tc.Model(" + ".join(data) + " = m", {"m": 0}), tc.VAR(list(data), lags=0)
     with pytest.raises(tc.InputError, match="10,000,000,000,000,000 nodes"):
         tc.TiltedLikelihood(model, data, base, integration=tc.Quadrature(100))
-    assert isinstance(tc.TiltedLikelihood(model, data, base).integration, tc.Sobol)
+    # A kink rules out cubature, so the default must cover all eight shocks.
+    kinked = tc.Model(" + ".join(data) + " + abs(a) = m", {"m": 0.8})
+    assert isinstance(tc.TiltedLikelihood(kinked, data, base).integration, tc.Sobol)

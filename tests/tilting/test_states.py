@@ -1,7 +1,11 @@
 import numpy as np
 import pytest
 from bases import series
-from cases import euler, euler_economy, log_var, macro
+from cases import (
+    euler,
+    euler_economy,
+    log_var,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -52,7 +56,7 @@ def test_bad_interpolation(tolerance, message):
 
 
 def test_a_short_sample_is_projected():
-    assert tc.tilt(euler(), macro()[:40], log_var(), interpolation=1e-3).interpolation_error == 0
+    assert tc.tilt(euler(), LONG[:40], log_var(), interpolation=1e-3).interpolation_error == 0
 
 
 def test_rows_with_one_state_share_a_projection():
