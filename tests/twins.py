@@ -122,3 +122,74 @@ def moment_selection(moments, reps, rng):
     draws = (moments.mean(axis=0) - rng.multinomial(n, np.full(n, 1 / n), reps) @ moments / n) / errors
     worst = draws[:, ratios < np.log(n) ** 0.5].max(axis=1, initial=0)
     return -ratios.min(), np.mean(worst >= -ratios.min())
+
+
+def inverse_cholesky(matrix, floor):
+    """The inverse of the lower Cholesky factor, or None if a pivot is not above `floor` times its diagonal entry."""
+    if not np.isfinite(matrix).all():
+        return None
+    try:
+        factor = np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return None
+    if (factor.diagonal() ** 2 <= floor * matrix.diagonal()).any():
+        return None
+    return np.linalg.inv(factor)
+
+
+def factor_cumulants(rule_weights, log_ratios, terms, coordinates, mu):
+    """One row's K, gradient, Hessian and tilted weights, from the normal law of the residuals at each node."""
+    alpha, b, p = coordinates.T
+    across = np.eye(3) - np.outer(p, p)
+    means = alpha + np.outer(terms[0], b) + np.outer(terms[1], p)
+    exponents = log_ratios + means @ mu + terms[2] * (mu @ across @ mu) / 2
+    value = special.logsumexp(exponents, b=rule_weights)
+    weights = rule_weights * np.exp(exponents - value)
+
+    tilted_means = means + np.outer(terms[2], across @ mu)
+    mean = weights @ tilted_means
+    deviations = tilted_means - mean
+    variance = (weights * deviations.T) @ deviations + (weights @ terms[2]) * across
+    return value, mean, variance, weights
+
+
+def exact_nodes(standard_nodes, factor, coordinates, mu):
+    """One row's shocks, log ratios and terms, on the normal that the tilt gives the shock of a linear factor."""
+    _, b, p = coordinates.T
+    shock = np.polynomial.Polynomial([0, 1])
+    discount = np.polynomial.Polynomial(factor)
+    log_density = discount * (mu @ b + shock * (mu @ p)) + discount**2 * (mu @ mu - (mu @ p) ** 2) / 2 - shock**2 / 2
+    precision = -log_density.deriv(2)(0)
+    spread = precision**-0.5 if precision > 0 else np.nan
+    shocks = log_density.deriv()(0) * spread**2 + spread * standard_nodes
+    log_ratios = np.log(spread) + (standard_nodes**2 - shocks**2) / 2
+    return shocks, log_ratios, np.array([discount(shocks), discount(shocks) * shocks, discount(shocks) ** 2])
+
+
+def newton_trials(cumulants, start):
+    """Every point that Newton's method tries in one row, and whether the last one is the minimum.
+
+    `cumulants(mu)` returns K, its gradient and its Hessian. The search falls back towards zero, where K is zero.
+    """
+    trials = [start]
+    accepted = np.zeros(len(start))
+    lowest = 0.5
+    last_decrement = np.inf
+    halvings = 0
+    while halvings <= 16:
+        value, mean, variance = cumulants(trials[-1])
+        root = inverse_cholesky(variance, 1e-12)
+        if root is None or not value <= lowest + 1e-11 * (1 + abs(value)):
+            halvings += 1
+            trials.append((trials[-1] + accepted) / 2)
+            continue
+        step = np.linalg.solve(variance, mean)
+        decrement = mean @ step
+        if decrement < 1e-17 or 0.1 * last_decrement < decrement < 1e-11:
+            return trials, True
+        accepted = trials[-1]
+        lowest = value
+        last_decrement = decrement
+        halvings = 0
+        trials.append(accepted - step)
+    return trials[:-1], False
