@@ -1,6 +1,7 @@
 """The tilted likelihood of an Euler equation."""
 
 import resource
+import warnings
 
 import numpy as np
 from scipy import optimize
@@ -43,6 +44,8 @@ class Likelihood:
 
     def setup(self):
         use_one_core()
+        # The Euler equation fails its base check on these data.
+        warnings.simplefilter("ignore", tc.SpecificationWarning)
         self.data = tc.datasets.us_macro()
         self.default = tc.TiltedLikelihood(EULER, self.data, BASE)
         self.recipe = papers_recipe(self.data)
@@ -64,7 +67,7 @@ class Likelihood:
 
     @unit("times the paper's recipe with SciPy's BFGS")
     def track_speedup_of_a_fit(self):
-        """The recipe gives estimates only; `tilt` also fits the base, audits, and gives standard errors."""
+        """The recipe gives estimates only; `tilt` also fits the base, checks, audits and gives standard errors."""
 
         def theirs():
             # In units of about a standard error, where BFGS is at its best.

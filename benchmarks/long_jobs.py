@@ -18,6 +18,7 @@ def track_sampler_overhead():
     """A whole call of `mcmc` on the bundled tilted likelihood, with priors, warm-up and diagnostics."""
     use_one_core()
     warnings.simplefilter("ignore", tc.SamplingWarning)
+    warnings.simplefilter("ignore", tc.SpecificationWarning)
     fit = tc.tilt(EULER, tc.datasets.us_macro(), BASE)
     priors, inside = {"beta": stats.norm(1, 0.02), "alpha": stats.gamma(4, scale=0.5)}, [0.0]
     tc.mcmc(fit, priors=priors, draws=10, warmup=10, chains=1, rng=0)
@@ -38,6 +39,8 @@ def track_sampler_overhead():
 @unit("times one")
 def track_two_workers():
     """200 tilted fits, on workers that have already started."""
+    # Each fit fails its base check, and the study says so.
+    warnings.simplefilter("ignore", tc.SamplingWarning)
     data = tc.datasets.us_macro()[["c", "R"]]
 
     def replicate(rng):
