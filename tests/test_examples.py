@@ -186,6 +186,65 @@ def test_consumption_capm():
     assert "Wald test of lambda = 1" in finished.stdout
 
 
+def assert_matches_the_closed_form(fits, expected):
+    assert fits["tilted"].nobs == expected["nobs"]
+    assert fits["tilted"].params.to_dict() == pytest.approx(expected["two_step"], abs=1e-5)
+    assert fits["optimal instruments"].params.to_dict() == pytest.approx(expected["optimal_instruments"], abs=1e-5)
+
+
+def test_taylor_rule(example, capsys):
+    script = example("taylor_rule", outside_file("us_macro_2023.csv"))
+    fits = script["main"]()
+    expected = reference("tilt-applied")["linear"]["taylor"]
+    assert_matches_the_closed_form(fits, expected)
+    assert "The sample is only 6.4 bandwidths long" in capsys.readouterr().out
+
+    b, rho = (expected["two_step"][name] for name in ("b", "rho"))
+    gradient = np.array([1 / (1 - rho), b / (1 - rho) ** 2])
+    covariance = fits["tilted"].cov_params().loc[["b", "rho"], ["b", "rho"]].to_numpy()
+    response = script["long_run_responses"](fits).loc["tilted", "inflation"]
+    np.testing.assert_allclose(response, [b / (1 - rho), np.sqrt(gradient @ covariance @ gradient)], rtol=1e-4)
+
+
+def test_taylor_rule_on_the_bundled_data(example):
+    fits = example("taylor_rule")["main"]()
+    tilted = fits["tilted"]
+    for fit in fits.values():
+        assert fit.converged
+        assert (abs(fit.params - tilted.params) < tilted.bse).all()
+
+
+def test_phillips_curve(example):
+    fits = example("phillips_curve", outside_file("us_macro_2023.csv"))["main"]()
+    assert_matches_the_closed_form(fits[-1], reference("tilt-applied")["linear"]["phillips"])
+    for name in ("tilted", "optimal instruments", "plain instruments"):
+        assert fits[-1][name].params["gf"] < 1 < fits[0][name].params["gf"]
+
+
+def test_portfolios(example):
+    script = example("portfolios", outside_file("us_portfolios_monthly.csv"))
+    fits = script["main"]()
+    expected = reference("tilt-applied")["portfolios"]["25"]
+    assert script["RETURNS"] == expected["returns"]
+    for name, value in expected["two_step"].items():
+        assert fits["tilted"].params[name] == pytest.approx(value, abs=0.02 * expected["hessian_se"][name])
+    assert fits["optimal instruments"].params.to_dict() == pytest.approx(expected["optimal_instruments"], abs=1e-5)
+    assert fits["plain instruments"].j_test.df == 48
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("quarter,pi\n1960Q1,2\n", "with the columns quarter, pi, s, x, i"),
+        ("quarter,pi,s,x,i\n1960Q1,2,0,0,4\n", "no complete row for 1960Q2"),
+    ],
+)
+def test_a_file_that_lacks_columns_or_quarters_is_explained(example, tmp_path, text, message):
+    (tmp_path / "short.csv").write_text(text)
+    with pytest.raises(SystemExit, match=message):
+        example("phillips_curve", tmp_path / "short.csv")["main"]()
+
+
 def test_a_wrong_file_is_explained(tmp_path):
     (tmp_path / "other.csv").write_text("a;b\n1;2\n")
     assert "must be a CSV file" in run("consumption_capm.py", tmp_path / "other.csv").stderr
