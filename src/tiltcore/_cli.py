@@ -19,6 +19,11 @@ def demo() -> None:
         tilted = tc.tilt(euler, data, base=tc.VAR(["c", "R"], lags=1, log=True))
         two_step, cue = (tc.gmm(euler, data, instruments=["c", "R"], method=method) for method in ("two_step", "cue"))
     print(tilted.summary(), tc.compare({"tilted": tilted, "GMM": two_step, "CUE": cue}), sep="\n\n")
+    print(
+        "\nThe warning about the tilted estimate is expected. These data reject the Euler equation, as the",
+        "J tests show, so the estimators disagree. See docs/tilting.md, under 'The base check'.",
+        sep="\n",
+    )
 
 
 def info() -> None:
