@@ -56,6 +56,9 @@ class Estimator:
             hints = [opinion.advice(), *map(str, opinion.doubts_about_data())]
             error.args = (" ".join([str(error), *filter(None, hints)]),)
             raise
+        if len(maximum.maxima) > 1:
+            # The optimal instruments may have a root beside each maximum, and the first need not be beside the best.
+            opinion = opinion.nearest_to(found.x[: maximum.search.k])
         return self._assemble(replace(maximum, found=found), error_terms, long_run, opinion)
 
     def _maximize(self, evaluator: Evaluator, starts: list[Floats], opinion: SecondOpinion) -> Maximum:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
@@ -38,7 +39,7 @@ class SecondOpinion:
         self.reason = skipped or _why_inapplicable(problem)
         if self.reason is None:
             try:
-                self._solve()
+                self._solve(problem.parameters.start)
             except TiltcoreError as error:
                 self.reason = f"the optimal instruments cannot be computed ({error})"
 
@@ -56,6 +57,19 @@ class SecondOpinion:
         assert self._root.instruments is not None
         standardized = self._root.instruments.standardized
         return np.asarray(np.tensordot(standardized, standardized, axes=((0, 2), (0, 2))))
+
+    def nearest_to(self, tilted: Floats) -> SecondOpinion:
+        """This opinion, or that of another root of the same equations if it is nearer to the tilted estimate."""
+        if self.estimate is None or self._gaps(tilted).max() <= _PARTED:
+            return self
+        other = copy.copy(self)
+        try:
+            other._solve(tilted)
+        except TiltcoreError:
+            return self
+        if other.estimate is None or other._gaps(tilted).max() >= self._gaps(tilted).max():
+            return self
+        return other
 
     def compared_with(self, tilted: Floats) -> BaseCheck:
         parameters = self._problem.parameters
@@ -131,9 +145,9 @@ class SecondOpinion:
             return "gmm and robust_set, with instruments that you list, need neither a base nor a tilt."
         return f"{ALTERNATIVE} needs no tilt, and gives {self._problem.parameters.describe(self.estimate)}."
 
-    def _solve(self) -> None:
+    def _solve(self, start: Floats) -> None:
         self._chamberlain = Chamberlain(self._problem)
-        self._root = root = self._chamberlain.solve(self._problem.parameters.start)
+        self._root = root = self._chamberlain.solve(start)
         self.reason = root.failure
         if root.failure is None:
             covariance = sandwich(self._chamberlain.influence(root), len(root.x), self._long_run)[0]
