@@ -26,8 +26,8 @@ def weakly_identified():
     return pytest.warns(tc.IdentificationWarning, match="Identification of .* is weak")
 
 
-def rests_on_few_rows(row=""):
-    return pytest.warns(tc.SpecificationWarning, match=f"A few rows decide the result: .*{row}")
+def rests_on_few_rows():
+    return pytest.warns(tc.SpecificationWarning, match="A few rows decide the result")
 
 
 def ignores_column(name):

@@ -4,23 +4,12 @@ import numpy as np
 import pytest
 from cases import LINE, euler, euler_economy, linear_iv, log_var
 from moments.policy_rules import FOUR_LEADS, ONE_LEAD, four_lead_economy, policy_shock_economy, rule
+from tilting.designs import CONTROLLED, SQUARED, controlled_regression, heteroskedastic_first_stage
 
 import tiltcore as tc
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::tiltcore.TiltcoreWarning")]
 SAMPLES = 1000
-
-
-def heteroskedastic_first_stage(rng, rows):
-    z, u, v = rng.normal(size=(3, rows))
-    x = 0.7 * z + (0.3 * u + 0.4 * v) * np.exp(z / 2)
-    return {"y": 1 + 0.5 * x**2 + u, "x": x, "z": z}
-
-
-def controlled_regression(rng, rows):
-    z1, z2, w, u, v = rng.normal(size=(5, rows))
-    x = 0.5 * z1 + 0.7 * w + 0.6 * u + 0.8 * v
-    return {"y": 1 + 0.5 * x + w + u, "x": x, "z1": z1, "z2": z2, "w": w}
 
 
 def garch_autoregression(rng, rows):
@@ -55,8 +44,6 @@ def assert_covers(coverage):
     assert coverage.max() <= 0.98
 
 
-SQUARED = tc.Model("y = a + b * x^2", {"a": 1.0, "b": 0.5})
-CONTROLLED = tc.Model("y = a + b * x + c * w", {"a": 1.0, "b": 0.5, "c": 1.0})
 DESIGNS = {
     "wrong first stage, 500": (heteroskedastic_first_stage, 500, SQUARED, tc.VAR(["y", "x"], lags=0, exog=["z"])),
     "wrong first stage, 2000": (heteroskedastic_first_stage, 2000, SQUARED, tc.VAR(["y", "x"], lags=0, exog=["z"])),

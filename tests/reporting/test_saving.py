@@ -21,6 +21,9 @@ MOMENTS = {"instruments": ["c", "R"]}
 BETWEEN = tc.Model(["m >= R - 0.005", "m <= c"], {"m": 1})
 RESULTS = {
     "tilted": lambda: tc.tilt(euler(), macro()[:60], log_var()),
+    "tilted-cubature": lambda: tc.tilt(
+        LINE, linear_iv(np.random.default_rng(0), 60), tc.VAR(["y", "x"], lags=0, exog=Z3)
+    ),
     "gmm": lambda: tc.gmm(euler(fixed=["beta"]), macro(), cov=tc.HAC(), **MOMENTS),
     "gel": lambda: tc.gel(euler(), macro().to_timestamp().tz_localize("Europe/Paris")[:60], instruments="c"),
     "estimates": lambda: tc.gmm(euler(), macro(), **MOMENTS).transform({"$": "1 / alpha"}),
@@ -94,6 +97,8 @@ def listed(value):
 def plain(value):
     if isinstance(value, pd.Series | pd.DataFrame):
         return [*map(str, value.index[:1]), *value.to_numpy(dtype=object)[:2].ravel().tolist(), len(value)]
+    if hasattr(value, "distance"):
+        return [*plain(value.params), *plain(value.bse), value.distance, value.reason]
     if hasattr(value, "statistic"):
         return [value.statistic, value.df, value.reason]
     return list(value) if isinstance(value, tuple) else value if isinstance(value, int | float | None) else str(value)
