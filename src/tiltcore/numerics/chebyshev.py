@@ -1,36 +1,51 @@
 """Polynomial interpolation on a cube."""
 
-import functools
 import math
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from tiltcore._types import Floats
+from tiltcore._types import Floats, Indices
 
 
 class ChebyshevBasis:
-    """Polynomials up to a total degree, fitted on a product `grid` and evaluated at fixed points in [-1, 1]."""
+    """Polynomials up to a total degree, fitted on a product grid and evaluated at fixed points.
+
+    `points` has shape (points, dimension), with entries in [-1, 1].
+
+    Attributes
+    ----------
+    grid
+        The nodes at which a function must be known, ((degree + 1) ** dimension, dimension).
+    """
 
     def __init__(self, points: Floats, degree: int) -> None:
-        dimension, roots = points.shape[1], chebyshev.chebpts1(degree + 1)
-        powers = np.indices((degree + 1,) * dimension).reshape(dimension, (degree + 1) ** dimension)
-        self.grid: Floats = roots[powers].T
-        powers = powers[:, powers.sum(axis=0) <= degree]
+        dimension = points.shape[1]
+        nodes = chebyshev.chebpts1(degree + 1)
+        combinations = np.indices((degree + 1,) * dimension).reshape(dimension, (degree + 1) ** dimension)
+        self.grid: Floats = nodes[combinations].T
 
-        def terms(at: Floats) -> Floats:
-            factors = (chebyshev.chebvander(x, degree).T[own] for x, own in zip(at.T, powers, strict=True))
-            return functools.reduce(np.multiply, factors, np.ones((1, len(at))))
-
-        on_grid, self._terms = terms(self.grid), terms(points)
-        # The terms are orthogonal on the grid.
-        self._fit = on_grid / np.square(on_grid).sum(axis=1, keepdims=True)
+        powers = combinations[:, combinations.sum(axis=0) <= degree]
+        terms_on_grid = _terms(self.grid, powers, degree)
+        # The terms are orthogonal on the grid, so least squares takes each one by itself.
+        self._fit = terms_on_grid / np.square(terms_on_grid).sum(axis=1, keepdims=True)
+        self._terms = _terms(points, powers, degree)
 
     @staticmethod
     def size(dimension: int, degree: int) -> int:
+        """Return the number of terms in such a basis."""
         return math.comb(dimension + degree, dimension)
 
     def interpolate(self, on_grid: Floats) -> Floats:
-        """Values (points, columns) from values (grid, columns)."""
-        values: Floats = ((self._fit @ on_grid).T @ self._terms).T
+        """Return values at the points, (points, columns), from values on the grid, (nodes, columns)."""
+        coefficients = self._fit @ on_grid
+        values: Floats = (coefficients.T @ self._terms).T
         return values
+
+
+def _terms(points: Floats, powers: Indices, degree: int) -> Floats:
+    """Return the products of Chebyshev polynomials, (terms, points), whose orders are the columns of `powers`."""
+    product: Floats = np.ones((1, len(points)))
+    for coordinate, orders in zip(points.T, powers, strict=True):
+        product = product * chebyshev.chebvander(coordinate, degree).T[orders]
+    return product

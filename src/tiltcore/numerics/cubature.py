@@ -50,12 +50,13 @@ class Cubature(IntegrationRule):
         check.whole_number("level", self.level, -1, MAX_LEVEL + 1)
 
     def nodes(self, directions: int) -> SignedNodes:
-        return _nodes(directions, self.level)
+        """Return the nodes for that many directions, in which the residuals are not linear."""
+        return _signed_nodes(directions, self.level)
 
     def scale_order(self, directions: int) -> int:
-        """The number of nodes for a Student-t scale. Each one repeats all the other nodes."""
-        first = 12 if directions <= 1 else 5
-        return round(first * 1.5 ** max(self.level, 0))
+        """Return the number of nodes for a Student-t scale. Each one repeats all the other nodes."""
+        base_order = 12 if directions <= 1 else 5
+        return round(base_order * 1.5 ** max(self.level, 0))
 
     def _finer(self, dimension: int) -> Cubature:
         return Cubature(self.level + 1)
@@ -72,11 +73,13 @@ class Cubature(IntegrationRule):
 
 
 def is_product(directions: int) -> bool:
+    """Return whether that many directions are few enough for a Gauss-Hermite product rule."""
     return directions <= max(_PRODUCT_ORDERS)
 
 
 @functools.lru_cache(maxsize=64)
-def _nodes(directions: int, level: int) -> SignedNodes:
+def _signed_nodes(directions: int, level: int) -> SignedNodes:
+    """Return the rule of that level. Rules are cached, since every evaluation asks for one."""
     if not directions:
         return SignedNodes(np.empty((0, 1)), np.ones(1), "closed form")
     if is_product(directions):
@@ -95,7 +98,7 @@ def _nodes(directions: int, level: int) -> SignedNodes:
 
 @functools.cache
 def degree_three(directions: int) -> SignedNodes:
-    """Two nodes on each axis, which integrate every cubic exactly."""
+    """Return two nodes on each axis, which integrate every cubic exactly."""
     axes = math.sqrt(directions) * np.eye(directions)
     weights = np.full(2 * directions, 1 / (2 * directions))
     return SignedNodes(np.hstack([axes, -axes]), weights, "cubature of degree 3")
@@ -103,9 +106,9 @@ def degree_three(directions: int) -> SignedNodes:
 
 @functools.cache
 def degree_five(directions: int) -> SignedNodes:
-    """The origin, and on one sphere two nodes for each axis and four for each plane. It is exact for every quintic.
+    """Return the origin, and on one sphere two nodes for each axis and four for each plane.
 
-    Past four directions, the weights on the axes are negative.
+    The rule is exact for every quintic. Past four directions, the weights on the axes are negative.
     """
     radius = math.sqrt(directions + 2)
     shocks, weights = _axes_and_planes(directions, on_axes=radius, in_planes=radius / math.sqrt(2))
@@ -115,7 +118,7 @@ def degree_five(directions: int) -> SignedNodes:
 
 
 def _second_degree_five(directions: int) -> SignedNodes:
-    """Another rule of that degree. It errs in other ways, so the gap between the two measures their error.
+    """Return another rule of that degree. It errs in other ways, so the gap between the two measures their error.
 
     Thousands of Sobol points are less accurate than either, and would make a poor judge.
     """
@@ -124,10 +127,11 @@ def _second_degree_five(directions: int) -> SignedNodes:
 
 
 def _axes_and_planes(directions: int, on_axes: float, in_planes: float) -> tuple[Floats, Floats]:
-    """Symmetric nodes whose nonzero coordinates have those sizes, weighted to give the normal's fourth moments."""
+    """Return symmetric nodes whose nonzero coordinates have those sizes, weighted for the normal's fourth moments."""
     axes = np.eye(directions)
     pairs = list(itertools.combinations(axes, 2))
-    diagonals = [*(first + second for first, second in pairs), *(first - second for first, second in pairs)]
+    diagonals = [first + second for first, second in pairs]
+    diagonals += [first - second for first, second in pairs]
     outer = np.vstack([on_axes * axes, in_planes * np.array(diagonals).reshape(-1, directions)])
     axis_weights = np.full(directions, (4 - directions) / (2 * on_axes**4))
     plane_weights = np.full(len(diagonals), 1 / (4 * in_planes**4))
@@ -140,6 +144,6 @@ def _axes_and_planes(directions: int, on_axes: float, in_planes: float) -> tuple
 
 
 def _symmetric_sobol(directions: int, count: int) -> SignedNodes:
-    """Sobol points with their mirror images, so that these too integrate every cubic exactly."""
+    """Return Sobol points with their mirror images, so that these too integrate every cubic exactly."""
     half = Sobol(count // 2, rng=0)._nodes(directions).shocks
     return SignedNodes(np.hstack([half, -half]), np.full(count, 1 / count), f"{count:,} Sobol points")

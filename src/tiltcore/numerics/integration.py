@@ -25,29 +25,37 @@ _DEFAULT_DRAWS = 4096
 
 @dataclass(frozen=True)
 class Nodes:
-    shocks: Floats  # (dimension, count)
-    log_weights: Floats | None = None  # None if they are equal
+    """Values of the shocks, (dimension, count), and their log weights, (count,), which are None if all are equal."""
+
+    shocks: Floats
+    log_weights: Floats | None = None
 
 
 class IntegrationRule(ABC):
-    """A fixed set of nodes for each dimension."""
+    """A fixed set of nodes for each number of standard normal shocks.
+
+    Rules are public, so their methods are private. Other packages use `rule_nodes`, `node_count` and `finer_rule`.
+    """
 
     @abstractmethod
-    def _size(self, dimension: int) -> int: ...
+    def _size(self, dimension: int) -> int:
+        """Return the number of nodes for that many shocks."""
 
     @abstractmethod
-    def _nodes(self, dimension: int) -> Nodes: ...
+    def _nodes(self, dimension: int) -> Nodes:
+        """Return the nodes for that many shocks."""
 
     def _nodes_with_scale(self, dimension: int) -> Nodes:
-        """Nodes whose last shock sets a random scale, in which the integrand bends sharply."""
+        """Return nodes whose last shock sets a random scale, in which the integrand bends sharply."""
         return self._nodes(dimension)
 
     @abstractmethod
     def _finer(self, dimension: int) -> IntegrationRule:
-        """The rule that audits this one. It may pass the limits that a user's rule must keep."""
+        """Return the rule that audits this one. It may pass the limits that a user's rule must keep."""
 
     @classmethod
     def _unchecked(cls, **fields: int) -> Self:
+        """Make a rule without the limits on a user's rule."""
         rule = object.__new__(cls)
         rule.__dict__.update(fields)
         return rule
@@ -55,7 +63,13 @@ class IntegrationRule(ABC):
 
 @dataclass(frozen=True)
 class Quadrature(IntegrationRule):
-    """The Gauss-Hermite product rule, with `order` nodes along each shock. Best for smooth equations."""
+    """The Gauss-Hermite product rule, which is best for smooth equations in a few shocks.
+
+    Parameters
+    ----------
+    order
+        The number of nodes along each shock, from 2 to 100. With d shocks there are ``order ** d`` nodes.
+    """
 
     order: int
 
@@ -71,13 +85,18 @@ class Quadrature(IntegrationRule):
         return Nodes(points[grid], log_weights[grid].sum(axis=0))
 
     def _nodes_with_scale(self, dimension: int) -> Nodes:
-        rest, (points, log_weights) = self._nodes(dimension - 1), _hermite(min(4 * self.order, _MAX_SCALE_ORDER))
+        rest = self._nodes(dimension - 1)
+        points, log_weights = _hermite(min(4 * self.order, _MAX_SCALE_ORDER))
         assert rest.log_weights is not None
-        shocks = np.vstack([rest.shocks.repeat(len(points), axis=1), np.tile(points, len(rest.log_weights))])
+        other_shocks = rest.shocks.repeat(len(points), axis=1)
+        scale_shock = np.tile(points, len(rest.log_weights))
+        shocks = np.vstack([other_shocks, scale_shock])
         return Nodes(shocks, np.add.outer(rest.log_weights, log_weights).ravel())
 
     def _finer(self, dimension: int) -> IntegrationRule:
-        order = min(self.order + max(2, self.order // 2), int(_MAX_AUDIT_NODES ** (1 / dimension)))
+        wanted = self.order + max(2, self.order // 2)
+        affordable = int(_MAX_AUDIT_NODES ** (1 / dimension))
+        order = min(wanted, affordable)
         if order > self.order:
             return Quadrature._unchecked(order=order)
         return Sobol._unchecked(draws=_MAX_AUDIT_NODES, rng=0)
@@ -85,6 +104,7 @@ class Quadrature(IntegrationRule):
 
 @functools.cache
 def _hermite(order: int) -> tuple[Floats, Floats]:
+    """Return the Gauss-Hermite nodes for one standard normal shock, and their log weights."""
     from scipy.special import roots_hermitenorm
 
     points, weights = roots_hermitenorm(order)
@@ -93,6 +113,8 @@ def _hermite(order: int) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True, init=False)
 class _RandomRule(IntegrationRule):
+    """A rule of equally weighted points that a seed determines."""
+
     draws: int
     rng: int
 
@@ -110,9 +132,14 @@ class _RandomRule(IntegrationRule):
 
 
 class Sobol(_RandomRule):
-    """Scrambled Sobol points, best with a power of two of `draws`. For many shocks, kinks or jumps.
+    """Scrambled Sobol points, which suit many shocks, and equations with kinks or jumps.
 
-    `rng` becomes a seed at once, so the rule gives the same points at every use.
+    Parameters
+    ----------
+    draws
+        The number of points, at least 16. A power of two is best.
+    rng
+        A seed or a generator. It becomes a seed at once, so the rule gives the same points at every use.
     """
 
     def _nodes(self, dimension: int) -> Nodes:
@@ -127,13 +154,19 @@ class Sobol(_RandomRule):
             return Nodes(shocks)
         # An exact mean and covariance remove most of the error, which all rows would otherwise share.
         shocks -= shocks.mean(axis=1, keepdims=True)
-        return Nodes(np.linalg.solve(np.linalg.cholesky(shocks @ shocks.T / self.draws), shocks))
+        cholesky = np.linalg.cholesky(shocks @ shocks.T / self.draws)
+        return Nodes(np.linalg.solve(cholesky, shocks))
 
 
 class MonteCarlo(_RandomRule):
-    """Independent normal draws, as in the paper. Far less accurate than the other rules.
+    """Independent normal draws, as in the paper. They are far less accurate than the other rules.
 
-    `rng` becomes a seed at once, so the rule gives the same draws at every use.
+    Parameters
+    ----------
+    draws
+        The number of draws, at least 16.
+    rng
+        A seed or a generator. It becomes a seed at once, so the rule gives the same draws at every use.
     """
 
     def _nodes(self, dimension: int) -> Nodes:
@@ -172,21 +205,34 @@ def finer_rule(rule: IntegrationRule, dimension: int) -> IntegrationRule:
 
 
 def choose_rule(given: IntegrationRule | None, dimension: int, smooth: bool, branches: int = 1) -> IntegrationRule:
-    """A rule for that many shocks, whose nodes are repeated for each discrete outcome."""
+    """Check a user's rule for that many shocks, or choose one if none is given.
+
+    The nodes are repeated for each of the `branches`, which are the discrete outcomes.
+    """
     if given is None:
-        if not dimension:
-            return ExactSum()
-        if smooth and dimension in _DEFAULT_ORDERS and _DEFAULT_ORDERS[dimension] ** dimension * branches <= MAX_NODES:
-            return Quadrature(_DEFAULT_ORDERS[dimension])
-        return Sobol(min(_DEFAULT_DRAWS, 1 << (MAX_NODES // branches).bit_length() - 1), rng=0)
+        return _default_rule(dimension, smooth, branches)
     check.instance("integration", given, IntegrationRule, "Quadrature(order), Sobol(draws) or MonteCarlo(draws)")  # type: ignore[type-abstract]
     if isinstance(given, ExactSum) != (dimension == 0):
         cause = "some outcomes are continuous" if dimension else "every outcome is discrete, and is summed exactly"
         raise InputError(f"{given} does not apply, since {cause}. Leave out integration=.")
-    if (size := given._size(dimension) * branches) > MAX_NODES:
+    size = given._size(dimension) * branches
+    if size > MAX_NODES:
         outcomes = f", with {branches:,} discrete outcomes," if branches > 1 else ""
         raise InputError(
             f"{given} in {dimension} dimensions{outcomes} has {size:,} nodes, and the limit is "
             f"{MAX_NODES:,}. Lower the order, or use Sobol."
         )
     return given
+
+
+def _default_rule(dimension: int, smooth: bool, branches: int) -> IntegrationRule:
+    """Return quadrature for a smooth integrand in a few shocks, and Sobol points otherwise."""
+    if not dimension:
+        return ExactSum()
+    if smooth and dimension in _DEFAULT_ORDERS:
+        order = _DEFAULT_ORDERS[dimension]
+        if order**dimension * branches <= MAX_NODES:
+            return Quadrature(order)
+    affordable = MAX_NODES // branches
+    power_of_two = 1 << (affordable.bit_length() - 1)
+    return Sobol(min(_DEFAULT_DRAWS, power_of_two), rng=0)

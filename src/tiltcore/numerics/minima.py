@@ -25,39 +25,45 @@ _SAME = 1e-4
 
 
 def read_starts(starts: Any, parameters: Parameters) -> list[Floats]:
-    """The start values besides the model's own."""
+    """Return the start values that a user's `starts` adds to the model's own, each a vector of the free parameters."""
     if starts is None:
         return []
     if isinstance(starts, numbers.Integral):
-        count, width = check.whole_number("starts", starts, 1, MAX_STARTS), parameters.upper - parameters.lower
-        if not np.isfinite(width).all():
-            unbounded = check.quoted(np.array(parameters.free_names)[~np.isfinite(width)])
-            raise InputError(
-                f"starts={count} spreads over the bounds, and {unbounded} has none. Bound it, or list starts."
-            )
-        from scipy.stats import qmc
-
-        return list(parameters.lower + width * qmc.Halton(len(width), rng=0).random(count))
+        return _spread_over_bounds(check.whole_number("starts", starts, 1, MAX_STARTS), parameters)
     if isinstance(starts, pd.DataFrame):
-        starts = starts.drop(
-            columns=list({"criterion", "searches"} - set(parameters.free_names)), errors="ignore"
-        ).to_dict("records")
+        # A table of local minima may be passed back as it is.
+        other_columns = {"criterion", "searches"} - set(parameters.free_names)
+        starts = starts.drop(columns=list(other_columns), errors="ignore").to_dict("records")
     if not isinstance(starts, Sequence) or isinstance(starts, str):
         raise InputError('starts must be a number, or a list of dicts such as [{"alpha": 5}].')
-    points = []
-    for given in starts:
-        x = parameters.start.copy()
-        for name, value in named_values("Each start", given).items():
-            x[parameters.free_names.index(check.one_of("free parameter", name, parameters.free_names))] = value
-        if ((x < parameters.lower) | (x > parameters.upper)).any():
-            raise InputError(f"The start values {parameters.describe(x)} are outside the bounds.")
-        points.append(x)
-    return points
+    return [_read_start(given, parameters) for given in starts]
+
+
+def _spread_over_bounds(count: int, parameters: Parameters) -> list[Floats]:
+    """Return that many Halton points in the box that the bounds make."""
+    widths = parameters.upper - parameters.lower
+    if not np.isfinite(widths).all():
+        unbounded = check.quoted(np.array(parameters.free_names)[~np.isfinite(widths)])
+        raise InputError(f"starts={count} spreads over the bounds, and {unbounded} has none. Bound it, or list starts.")
+    from scipy.stats import qmc
+
+    return list(parameters.lower + widths * qmc.Halton(len(widths), rng=0).random(count))
+
+
+def _read_start(given: Any, parameters: Parameters) -> Floats:
+    """Return the model's start values, with those that are named replaced."""
+    x = parameters.start.copy()
+    for name, value in named_values("Each start", given).items():
+        check.one_of("free parameter", name, parameters.free_names)
+        x[parameters.free_names.index(name)] = value
+    if ((x < parameters.lower) | (x > parameters.upper)).any():
+        raise InputError(f"The start values {parameters.describe(x)} are outside the bounds.")
+    return x
 
 
 @dataclass(frozen=True, eq=False)
 class Descent:
-    """A search on one objective from any start. None if the objective is undefined there."""
+    """A search on one objective, to be called with a start. It returns None if the objective is undefined there."""
 
     objective: Objective
     parameters: Parameters
@@ -74,7 +80,10 @@ class Descent:
 def search_from(
     search: Callable[[Floats], Minimum | None], starts: Sequence[Floats], executor: Executor = None
 ) -> list[Minimum | None]:
-    """The end of each search, without the arrays of its last point."""
+    """Return the end of a search from each start, without the `detail` of its last point.
+
+    An error from the first start is raised. Any other start that fails gives None.
+    """
 
     def attempt(index: int) -> Minimum | None:
         try:
@@ -83,36 +92,53 @@ def search_from(
             if index == 0:
                 raise
             return None
-        return found and replace(found, point=found.point._replace(detail=None))
+        if found is None:
+            return None
+        return replace(found, point=found.point._replace(detail=None))
 
-    return [attempt(0)] if len(starts) == 1 else map_indices(attempt, len(starts), executor, "starts")
+    if len(starts) == 1:
+        return [attempt(0)]
+    return map_indices(attempt, len(starts), executor, "starts")
 
 
 def lowest(ends: Sequence[Minimum | None]) -> Minimum | None:
-    """The best end that converged; the earliest of equals, so that rounding does not choose."""
+    """Return the best end that converged, or the first end of any kind if none did.
+
+    Of equal ends it takes the earliest, so that rounding does not choose.
+    """
     distinct = distinct_minima(ends)
-    return distinct[0][0] if distinct else next((end for end in ends if end is not None), None)
+    if distinct:
+        best, _searches = distinct[0]
+        return best
+    return next((end for end in ends if end is not None), None)
 
 
 def minima_table(parameters: Parameters, minima: Sequence[tuple[Floats, float, int]]) -> pd.DataFrame:
-    """From the free parameters, the criterion and the number of searches of each."""
+    """Return the table of local minima, from the free parameters, criterion and number of searches of each."""
     rows = [[*x, criterion] for x, criterion, _ in minima]
     table = pd.DataFrame(rows, columns=[*parameters.free_names, "criterion"], dtype=float)
-    table.insert(table.shape[1], "searches", np.array([count for *_, count in minima], int), allow_duplicates=True)
+    searches = np.array([count for _, _, count in minima], int)
+    table.insert(table.shape[1], "searches", searches, allow_duplicates=True)
     return table
 
 
 def distinct_minima(ends: Sequence[Minimum | None]) -> list[tuple[Minimum, int]]:
-    """Each minimum with the number of searches that reached it, lowest first."""
+    """Return each minimum with the number of searches that reached it, lowest first."""
     found: list[Minimum] = []
     counts: list[int] = []
     for end in ends:
         if end is None or not end.converged:
             continue
-        same = [k for k, seen in enumerate(found) if (end.x - seen.x) @ seen.point.metric @ (end.x - seen.x) < _SAME]
+        same = [position for position, seen in enumerate(found) if _squared_distance(seen, end.x) < _SAME]
         if same:
             counts[same[0]] += 1
         else:
             found.append(end)
             counts.append(1)
     return sorted(zip(found, counts, strict=True), key=lambda pair: round(pair[0].point.value, 9))
+
+
+def _squared_distance(minimum: Minimum, x: Floats) -> float:
+    """Return the squared distance of x from a minimum, in its standard errors."""
+    gap = x - minimum.x
+    return float(gap @ minimum.point.metric @ gap)

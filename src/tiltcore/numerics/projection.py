@@ -26,7 +26,13 @@ _WEIGHTS_AT_ONCE = 1 << 20
 
 
 @dataclass(frozen=True)
-class _Problem:
+class _ProjectionProblem:
+    """The checked arguments of `project`.
+
+    `moments` has shape (states, draws, q), and `log_prior` (states, draws) or (1, draws). `nonnegative` marks the
+    multipliers of inequalities. `divergence` is a name that the kernel knows, or a Cressie-Read index.
+    """
+
     moments: Floats
     log_prior: Floats | None
     nonnegative: Bools
@@ -35,26 +41,35 @@ class _Problem:
     threads: int | None
 
     def batch(self) -> Batch:
+        """Return the kernel that solves this problem."""
         threads = thread_count(self.threads, self.moments.size)
         signs = self.nonnegative.view(np.uint8)
-        kind, power = (self.divergence, 0.0) if isinstance(self.divergence, str) else ("power", self.divergence)
-        return Batch(self.moments, self.log_prior, signs, DIVERGENCES[kind], power, self.ridge, threads)
+        if isinstance(self.divergence, str):
+            kind = DIVERGENCES[self.divergence]
+            power = 0.0
+        else:
+            kind = DIVERGENCES["power"]
+            power = self.divergence
+        return Batch(self.moments, self.log_prior, signs, kind, power, self.ridge, threads)
 
     def prior_of(self, states: slice) -> Floats:
-        """Log prior weights that broadcast against those states."""
+        """Return log prior weights that broadcast against those states."""
         if self.log_prior is None:
-            return np.full((1, self.moments.shape[1]), -np.log(self.moments.shape[1]))
-        return self.log_prior if len(self.log_prior) == 1 else self.log_prior[states]
+            draws = self.moments.shape[1]
+            return np.full((1, draws), -np.log(draws))
+        if len(self.log_prior) == 1:
+            return self.log_prior
+        return self.log_prior[states]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Projection:
-    """What `project` returns. Each attribute has a leading axis of states if the moments had one.
+    """The weights that `project` found, and their multipliers.
 
-    States without a solution hold NaN.
+    Each attribute has a leading axis of states if the moments had one. States without a solution hold NaN.
     """
 
-    _problem: _Problem
+    _problem: _ProjectionProblem
     _multipliers: Floats
     _minimum: Floats
     _status: NDArray[np.int8]
@@ -69,12 +84,13 @@ class Projection:
     def kl(self) -> Any:
         """The Kullback-Leibler divergence of the weights from the prior; NaN if a weight is negative."""
         if self._problem.divergence == "kl":
-            return self._shaped(0.0 - self._minimum - self._problem.ridge * np.square(self._multipliers).sum(axis=1))
+            ridge_penalty = self._problem.ridge * np.square(self._multipliers).sum(axis=1)
+            return self._shaped(0.0 - self._minimum - ridge_penalty)
+        parts = []
         with np.errstate(divide="ignore", invalid="ignore"):
-            parts = [
-                np.where(weights == 0, 0.0, weights * (np.log(weights) - self._problem.prior_of(states))).sum(axis=1)
-                for states, weights in self._weigh()
-            ]
+            for states, weights in self._weigh():
+                terms = weights * (np.log(weights) - self._problem.prior_of(states))
+                parts.append(np.where(weights == 0, 0.0, terms).sum(axis=1))
         return self._shaped(np.concatenate(parts))
 
     @cached_property
@@ -88,7 +104,8 @@ class Projection:
     @cached_property
     def ess(self) -> Any:
         """The effective number of draws, one over the sum of squared weights."""
-        return self._shaped(np.concatenate([1 / np.einsum("ij,ij->i", w, w) for _, w in self._weigh()]))
+        squares = [np.einsum("ij,ij->i", weights, weights) for _, weights in self._weigh()]
+        return self._shaped(1 / np.concatenate(squares))
 
     @property
     def converged(self) -> Any:
@@ -106,17 +123,21 @@ class Projection:
         return f"<Projection of {draws} draws on {check.counted(q, 'moment')}: {solved} of {states} converged>"
 
     def _shaped(self, values: NDArray[Any]) -> Any:
+        """Return the values read-only, and without the axis of states if the moments had none."""
         values.flags.writeable = False
         if self._batched:
             return values
         return values[0] if values.ndim > 1 else values.item()
 
     def _weigh(self) -> Iterator[tuple[slice, Floats]]:
+        """Yield a few states at a time with their weights, (states, draws), so that memory stays small."""
         total, draws, _ = self._problem.moments.shape
-        batch, step = self._problem.batch(), max(1, _WEIGHTS_AT_ONCE // draws)
+        batch = self._problem.batch()
+        step = max(1, _WEIGHTS_AT_ONCE // draws)
         for first in range(0, total, step):
             states = slice(first, min(total, first + step))
-            weights, objective = np.empty((states.stop - first, draws)), np.empty(states.stop - first)
+            weights = np.empty((states.stop - first, draws))
+            objective = np.empty(states.stop - first)
             batch.weigh(first, np.nan_to_num(self._multipliers[states]), weights, objective)
             solved = self._status[states] == Status.CONVERGED
             if not np.allclose(objective[solved], self._minimum[states][solved], rtol=1e-7, atol=1e-9):
@@ -161,6 +182,11 @@ def project(
     threads
         By default, as many as this job was given. The result does not depend on it.
 
+    Returns
+    -------
+    Projection
+        The multipliers μ, the weights, their divergence from the prior, and the status of each state.
+
     Raises
     ------
     InfeasibleError
@@ -174,7 +200,7 @@ def project(
         raise InputError(f"moments must have shape (draws, q) or (states, draws, q), none zero, not {array.shape}.")
     stack = array if array.ndim == 3 else array.reshape(1, len(array), -1)
     states, draws, q = stack.shape
-    problem = _Problem(
+    problem = _ProjectionProblem(
         stack,
         None if log_weights is None else _log_prior(log_weights, states, draws),
         check.selection("inequalities", inequalities, q),
@@ -187,21 +213,23 @@ def project(
             f"moments has {check.counted(draws, 'draw')} of {check.counted(q, 'moment')}. There must be more draws "
             f"than moments, and at most {MAX_MOMENTS:,} moments. Are the last two axes swapped?"
         )
-    multipliers, minimum, status = np.zeros((states, q)), np.empty(states), np.empty(states, dtype=np.int8)
-    problem.batch().solve(multipliers, minimum, status)
+    multipliers, minimum, status = _solve(problem.batch(), states, q)
     if status.any():
         if on_failure == "raise" or Status.NOT_FINITE in status:
             raise _failure(problem, status)
-        multipliers[status != 0], minimum[status != 0] = np.nan, np.nan
+        multipliers[status != 0] = np.nan
+        minimum[status != 0] = np.nan
     return Projection(problem, multipliers, minimum, status, _batched=array.ndim == 3)
 
 
 def project_rows(moments: Floats, divergence: str) -> tuple[Floats, float, Floats] | None:
-    """For estimators: the multipliers, minimum and weights for (q, draws) moments, or None without a solution."""
+    """Project moments of shape (q, draws) for an estimator, without checks.
+
+    The result holds the multipliers, the minimum and the weights. It is None if there is no solution.
+    """
     q, draws = moments.shape
-    batch = _Problem(moments.T[None], None, np.zeros(q, dtype=bool), divergence, 0.0, None).batch()
-    multipliers, minimum, status = np.zeros((1, q)), np.empty(1), np.empty(1, dtype=np.int8)
-    batch.solve(multipliers, minimum, status)
+    batch = _ProjectionProblem(moments.T[None], None, np.zeros(q, dtype=bool), divergence, 0.0, None).batch()
+    multipliers, minimum, status = _solve(batch, 1, q)
     if status[0] != Status.CONVERGED:
         return None
     weights = np.empty((1, draws))
@@ -209,17 +237,33 @@ def project_rows(moments: Floats, divergence: str) -> tuple[Floats, float, Float
     return multipliers[0], float(minimum[0]), weights[0]
 
 
+def _solve(batch: Batch, states: int, n_moments: int) -> tuple[Floats, Floats, NDArray[np.int8]]:
+    """Return the multipliers, the minimum of the dual objective and the status of each state."""
+    multipliers = np.zeros((states, n_moments))
+    minimum = np.empty(states)
+    status = np.empty(states, dtype=np.int8)
+    batch.solve(multipliers, minimum, status)
+    return multipliers, minimum, status
+
+
 def _read_divergence(divergence: object) -> str | float:
+    """Return the kernel's name for a divergence, or else its Cressie-Read index."""
     if isinstance(divergence, str):
         name = check.one_of("divergence", divergence, ("kl", "el", "euclidean", "chi_square"))
         return 1.0 if name == "chi_square" else name
-    if abs(power := check.finite_number("divergence", divergence)) > 2:
+    power = check.finite_number("divergence", divergence)
+    if abs(power) > 2:
         raise InputError(f"A Cressie-Read index must be from -2 to 2, not {divergence!r}.")
     # Nearer than this, the general formula loses more digits than the limit is away.
-    return "kl" if abs(power) < 1e-5 else "el" if abs(power + 1) < 1e-5 else power
+    if abs(power) < 1e-5:
+        return "kl"
+    if abs(power + 1) < 1e-5:
+        return "el"
+    return power
 
 
 def _log_prior(log_weights: ArrayLike, states: int, draws: int) -> Floats:
+    """Return normalised log weights, (1, draws) or (states, draws)."""
     values = check.real_array("log_weights", log_weights)
     if values.shape not in ((draws,), (1, draws), (states, draws)):
         raise InputError(f"log_weights must have shape ({draws},) or ({states}, {draws}), not {values.shape}.")
@@ -232,21 +276,25 @@ def _log_prior(log_weights: ArrayLike, states: int, draws: int) -> Floats:
     return values
 
 
-def _failure(problem: _Problem, status: NDArray[np.int8]) -> TiltcoreError:
+def _failure(problem: _ProjectionProblem, status: NDArray[np.int8]) -> TiltcoreError:
+    """Return the error for the first kind of failure among the states. Bad input comes before any other."""
     kind = Status.NOT_FINITE if Status.NOT_FINITE in status else Status(status[status != 0][0])
     failed = np.flatnonzero(status == kind)
-    where = "" if len(status) == 1 else f" in state{'s' * (len(failed) > 1)} {check.listing(failed)}"
+    where = ""
+    if len(status) > 1:
+        noun = "states" if len(failed) > 1 else "state"
+        where = f" in {noun} {check.listing(failed)}"
     moments = problem.moments[failed[0]]
     if kind == Status.NOT_FINITE:
         bad = np.argwhere(~np.isfinite(moments))
         if not len(bad):
             return InputError(f"The moments{where} are too large to square. Rescale them.")
-        return InputError(
-            f"Moment {bad[0, 1]} is {moments[tuple(bad[0])]} at draw {bad[0, 0]}{where}. Drop such draws."
-        )
+        draw, moment = bad[0]
+        return InputError(f"Moment {moment} is {moments[draw, moment]} at draw {draw}{where}. Drop such draws.")
     if kind == Status.REDUNDANT:
-        roots = np.exp(problem.prior_of(slice(failed[0], failed[0] + 1)).T / 2)
-        return redundancy_error(roots * moments, [str(k) for k in range(moments.shape[1])], where)
+        sqrt_prior = np.exp(problem.prior_of(slice(failed[0], failed[0] + 1)).T / 2)
+        labels = [str(position) for position in range(moments.shape[1])]
+        return redundancy_error(sqrt_prior * moments, labels, where)
     if kind == Status.INFEASIBLE:
         return InfeasibleError(
             f"No weights satisfy the conditions{where}: zero is not inside the convex hull of the draws. "
@@ -256,7 +304,7 @@ def _failure(problem: _Problem, status: NDArray[np.int8]) -> TiltcoreError:
 
 
 def redundancy_error(moments: Floats, labels: Sequence[str], where: str) -> IdentificationError:
-    """The error for a (draws, q) array of moments that the solver found singular."""
+    """Return the error for a (draws, q) array of moments that the solver found singular."""
     culprits = dependent_columns(moments, labels, tolerance=3e-6) or labels
     if len(culprits) == 1:
         return IdentificationError(f"Moment {culprits[0]} is zero at every draw{where}. Remove it.")

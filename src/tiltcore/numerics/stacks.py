@@ -10,29 +10,30 @@ _SINGULAR = 1e-12
 
 
 def inverse_roots(matrices: Floats) -> tuple[Floats, Bools]:
-    """For each symmetric matrix S, the lower triangular A with A'A = S^-1, and whether S is positive definite.
+    """Return the lower triangular A with A'A = S^-1 for each symmetric S, and whether S is positive definite.
 
-    A is zero where S is not.
+    The matrices have shape (rows, a, a). A is zero where S is not positive definite.
     """
-    roots = np.zeros(matrices.shape)
+    whitening = np.zeros(matrices.shape)
     positive = np.empty(len(matrices), dtype=np.uint8)
-    inverse_choleskys(np.ascontiguousarray(matrices), _SINGULAR, roots, positive)
-    return roots, positive.view(bool)
+    inverse_choleskys(np.ascontiguousarray(matrices), _SINGULAR, whitening, positive)
+    return whitening, positive.view(bool)
 
 
 def transposed(matrices: Floats) -> Floats:
+    """Return a view in which each matrix is transposed."""
     return matrices.swapaxes(-1, -2)
 
 
 def dots(left: Floats, right: Floats) -> Floats:
-    """The inner product of each pair of vectors. A stack of one vector serves every row."""
+    """Return the inner product of each pair of vectors, (rows, a). A stack of one vector serves every row."""
     if len(right) == 1:
         return np.asarray(left @ right[0])
     return np.asarray(np.einsum("na,na->n", left, right))
 
 
 def times(matrices: Floats, vectors: Floats) -> Floats:
-    """Each matrix times its vector. A stack of one matrix serves every vector."""
+    """Return each matrix, (rows, a, b), times its vector, (rows, b). A stack of one matrix serves every vector."""
     if len(matrices) == 1:
         return np.asarray(vectors @ matrices[0].T)
     product: Floats = np.einsum("nab,nb->na", matrices, vectors)
@@ -40,13 +41,15 @@ def times(matrices: Floats, vectors: Floats) -> Floats:
 
 
 def stacked_product(left: Floats, right: Floats) -> Floats:
-    """left @ right, as one large product if `right` serves every row."""
+    """Return left @ right, as one large product if `right` is a stack of one that serves every row."""
     if len(right) > 1:
         return left @ right
-    product: Floats = left.reshape(len(left) * left.shape[1], -1) @ right[0] if left.size else left @ right
+    if not left.size:
+        return np.zeros((*left.shape[:2], right.shape[2]))
+    product: Floats = left.reshape(len(left) * left.shape[1], -1) @ right[0]
     return product.reshape(*left.shape[:2], right.shape[2])
 
 
-def solve_with_roots(roots: Floats, vectors: Floats) -> Floats:
-    """S^-1 times each vector, given the result of `inverse_roots`."""
-    return times(transposed(roots), times(roots, vectors))
+def solve_with_roots(whitening: Floats, vectors: Floats) -> Floats:
+    """Return S^-1 times each vector, given the matrices A from `inverse_roots`."""
+    return times(transposed(whitening), times(whitening, vectors))
