@@ -56,8 +56,7 @@ class Estimator:
             hints = [opinion.advice(), *map(str, opinion.doubts_about_data())]
             error.args = (" ".join([str(error), *filter(None, hints)]),)
             raise
-        if len(maximum.maxima) > 1:
-            # The optimal instruments may have a root beside each maximum, and the first need not be beside the best.
+        if found.converged:
             opinion = opinion.nearest_to(found.x[: maximum.search.k])
         return self._assemble(replace(maximum, found=found), error_terms, long_run, opinion)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -59,17 +60,24 @@ class SecondOpinion:
         return np.asarray(np.tensordot(standardized, standardized, axes=((0, 2), (0, 2))))
 
     def nearest_to(self, tilted: Floats) -> SecondOpinion:
-        """This opinion, or that of another root of the same equations if it is nearer to the tilted estimate."""
-        if self.estimate is None or self._gaps(tilted).max() <= _PARTED:
+        """This opinion, or that of a root nearer to the tilted estimate, since the equations may have several.
+
+        If there is no root at all, the other diagnostics use the instruments at the tilted estimate.
+        """
+        if self._root is None or (self.estimate is not None and self._gaps(tilted).max() <= _PARTED):
             return self
         other = copy.copy(self)
         try:
             other._solve(tilted)
+            if other.estimate is None:
+                other._root = replace(self._root, x=tilted, instruments=self._chamberlain.at(tilted))
         except TiltcoreError:
             return self
-        if other.estimate is None or other._gaps(tilted).max() >= self._gaps(tilted).max():
-            return self
-        return other
+        if self.estimate is None:
+            return other
+        if other.estimate is not None and other._gaps(tilted).max() < self._gaps(tilted).max() - _PARTED / 10:
+            return other
+        return self
 
     def compared_with(self, tilted: Floats) -> BaseCheck:
         parameters = self._problem.parameters
@@ -128,8 +136,10 @@ class SecondOpinion:
         surprises = observed[0] - instruments.moments.mean.T
         standardized = times(instruments.whitening, surprises.T)
         shares["the squared errors of the base"] = squared_shares(np.linalg.norm(standardized, axis=1)[None])[0]
-        leverage = np.square(instruments.information_root @ instruments.standardized).sum(axis=(1, 2))
-        shares["the information about the parameters"] = leverage
+        # Parameters shared with the base draw information from it too, which these instruments do not see.
+        if not len(problem.free_shared):
+            leverage = np.square(instruments.information_root @ instruments.standardized).sum(axis=(1, 2))
+            shares["the information about the parameters"] = leverage
 
         derivative_surprises = observed[1:] - instruments.moments.jacobian.transpose(1, 2, 0)
         # A derivative that is known in advance leaves only rounding error.

@@ -126,8 +126,11 @@ def _is_plateau(coarser: Error, finer: Error) -> bool:
 
 
 def _diverges(sizes: list[float]) -> bool:
-    """Whether the last refinement of an adapted rule, which should cut its error many times over, did not halve it."""
-    return len(sizes) > 1 and sizes[-1] > sizes[-2] / 2
+    """Whether the last refinement of an adapted rule, which should cut its error many times over, left it large.
+
+    While the error is tolerable the climb goes on, since a tail that is still too far to matter may come to.
+    """
+    return len(sizes) > 1 and sizes[-1] > max(sizes[-2] / 2, TOLERABLE)
 
 
 def _affordable(evaluator: Evaluator) -> bool:
