@@ -7,6 +7,7 @@ import pytest
 from scipy import optimize, signal, stats
 
 import tiltcore as tc
+from tiltcore.densities.specification import required_columns
 from tiltcore.estimators.simulation.statistics import Statistic
 
 TRUTH = {"a": 0.2, "b": 0.6, "s": 1.5}
@@ -113,8 +114,10 @@ def test_scores_along_paths_are_those_along_rows(score, instruction_set):
     from tiltcore.estimators.simulation.statistics import Scores
 
     data = volatility_fit()[0][:800]
-    paths = Matching(SV, data, score._columns(0), Options(length=900, paths=9, rng=0)).design.run(SV._parameters.values)
-    scores = Scores(score.fit(data)._fitted, score._columns(0))
+    paths = Matching(SV, data, required_columns(score), Options(length=900, paths=9, rng=0)).design.run(
+        SV._parameters.values
+    )
+    scores = Scores(score.fit(data)._fitted, required_columns(score))
     np.testing.assert_allclose(scores.by_path(paths), Statistic.by_path(scores, paths), rtol=1e-5, atol=1e-6)
 
 

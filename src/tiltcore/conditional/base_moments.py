@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tiltcore._types import Floats
-from tiltcore.conditional.conditions import Conditions
+from tiltcore.conditional.conditions import ConditionalMoments
 from tiltcore.conditional.discount_factor import DiscountFactor
 from tiltcore.conditional.grid import Grid
 from tiltcore.conditional.index_model import IndexModel, Loadings
-from tiltcore.densities.interface import IMPOSSIBLE, DensityState
+from tiltcore.densities.nodes import IMPOSSIBLE
+from tiltcore.densities.state import DensityState
 from tiltcore.numerics.cubature import Cubature
 from tiltcore.numerics.integration import IntegrationRule, Quadrature, Sobol
 from tiltcore.numerics.stacks import times, transposed
@@ -34,7 +35,7 @@ class ResidualMoments(NamedTuple):
 class BaseMoments:
     """Those moments in the rows with the given inputs, as a function of the values of the model's parameters."""
 
-    def __init__(self, conditions: Conditions, state: DensityState, inputs: Floats) -> None:
+    def __init__(self, conditions: ConditionalMoments, state: DensityState, inputs: Floats) -> None:
         self._conditions = conditions
         self._state = state
         self._inputs = inputs
@@ -94,7 +95,7 @@ class BaseMoments:
             self._kept_nodes = kept
 
 
-def _coarse_rule(conditions: Conditions) -> IntegrationRule:
+def _coarse_rule(conditions: ConditionalMoments) -> IntegrationRule:
     rule = conditions.rule()
     if isinstance(rule, Quadrature):
         return Quadrature(max(_LEAST_ORDER, 2 * rule.order // 3))

@@ -12,8 +12,8 @@ from typing import Any
 
 from tiltcore._types import Floats, Indices
 from tiltcore.data.sample import Sample
+from tiltcore.densities.family import Family
 from tiltcore.densities.fitting import FittedDensity
-from tiltcore.densities.interface import Family
 from tiltcore.language.syntax import Column
 
 MAX_BLOCK_VALUES = 600
@@ -65,7 +65,7 @@ class FittedBlock(FittedDensity):
         self.one_step = one_step
         self.family = family
         self.data = data
-        self.member = self._require(self.chart, one_step.member.values)
+        self.at_estimate = self._require(self.chart, one_step.at_estimate.values)
 
     def resampled(self, taken: Sample, rows: Indices) -> FittedBlock:
         data = self.family.resample(self.data, taken, rows)

@@ -12,7 +12,9 @@ import numpy as np
 from tiltcore._types import Floats
 from tiltcore.conditional.index_model import IndexModel
 from tiltcore.data.sample import Sample
-from tiltcore.densities.interface import DensityState, Family, Points
+from tiltcore.densities.family import Family
+from tiltcore.densities.nodes import Points
+from tiltcore.densities.state import DensityState
 from tiltcore.evaluation.residuals import Residuals
 from tiltcore.language import syntax
 from tiltcore.language.syntax import Call, Column, Expression
@@ -24,7 +26,7 @@ _SIMULATED_PATHS = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class Conditions:
+class ConditionalMoments:
     """It holds no data. A row's tilt depends on its `inputs` alone: the base's row values, then the given columns."""
 
     residuals: Residuals
@@ -40,7 +42,7 @@ class Conditions:
         return IndexModel.of(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Conditions, (self.residuals, self.family)
+        return ConditionalMoments, (self.residuals, self.family)
 
     @property
     def dimension(self) -> int:

@@ -8,7 +8,10 @@ from typing import NamedTuple
 from tiltcore import _checks as check
 from tiltcore._errors import InputError, SpecificationWarning, TiltcoreWarning
 from tiltcore.conditional.blocks import MAX_BLOCK_VALUES
-from tiltcore.densities.interface import Density
+from tiltcore.densities.density import Density
+from tiltcore.densities.specification import (
+    required_columns,
+)
 from tiltcore.evaluation.residuals import Residuals
 from tiltcore.language import syntax
 from tiltcore.language.syntax import Column
@@ -31,7 +34,9 @@ class Dates(NamedTuple):
 
 def dates_of_draws(residuals: Residuals, base: Density, given: int | None) -> Dates:
     """From the date after the information to the latest at which the equations use the base's variables."""
-    variables = [column.name for column in base._columns(0) if column.name in base.variables and not column.shift]
+    variables = [
+        column.name for column in required_columns(base, 0) if column.name in base.variables and not column.shift
+    ]
     used = [column.shift for column in residuals.columns if column.name in variables]
     if not used:
         raise InputError(f"The equations use none of the base's variables ({check.quoted(variables)}).")
@@ -59,7 +64,7 @@ def dates_of_draws(residuals: Residuals, base: Density, given: int | None) -> Da
 
 def base_columns(base: Density, dates: Dates) -> tuple[Column, ...]:
     """Every column that the base reads in order to describe those dates."""
-    columns = (column for date in range(dates.first, dates.last + 1) for column in base._columns(date))
+    columns = (column for date in range(dates.first, dates.last + 1) for column in required_columns(base, date))
     return tuple(dict.fromkeys(columns))
 
 
@@ -86,7 +91,7 @@ def require_known(columns: Iterable[Column], base: Density, dates: Dates) -> Non
 
 def foresight(columns: Iterable[Column], base: Density, dates: Dates) -> list[TiltcoreWarning]:
     """Warn of columns inside a block that are taken as known, though the user never declared them known in advance."""
-    in_advance = {column.name for column in base._columns(0) if column.shift >= 0}
+    in_advance = {column.name for column in required_columns(base, 0) if column.shift >= 0}
     foreseen = [
         column
         for column in dict.fromkeys([*columns, *base_columns(base, dates)])

@@ -9,7 +9,9 @@ import numpy as np
 from tiltcore._kernels import tilted_rows
 from tiltcore._types import Floats
 from tiltcore.compiler.programs import padded
-from tiltcore.densities.interface import DensityState, Family, Points
+from tiltcore.densities.family import Family
+from tiltcore.densities.nodes import Points
+from tiltcore.densities.state import DensityState
 from tiltcore.numerics.integration import IntegrationRule, MonteCarlo, Nodes, Sobol, rule_nodes
 
 # Centres lie on a lattice with this spacing, in standard deviations. Each move of one shifts the

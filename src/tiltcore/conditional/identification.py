@@ -8,6 +8,9 @@ from tiltcore import _checks as check
 from tiltcore._errors import IdentificationWarning, TiltcoreWarning
 from tiltcore._types import Floats
 from tiltcore.conditional.problem import ConditionalProblem
+from tiltcore.densities.specification import (
+    required_columns,
+)
 from tiltcore.inference.long_run import LongRun
 from tiltcore.numerics.whitening import whitener
 
@@ -73,7 +76,7 @@ def conditioning_basis(problem: ConditionalProblem, with_known: bool = True) -> 
     """
     columns = [np.ones(len(problem.sample)), *problem.base_regressors()]
     if with_known:
-        described = problem.density._columns(problem.date)
+        described = required_columns(problem.density, problem.date)
         columns += [problem.sample.columns[c] for c in problem.conditions.given if c not in described]
     matrix = np.array(columns)
     matrix[1:] -= matrix[1:].mean(axis=1, keepdims=True)

@@ -25,14 +25,15 @@ from tiltcore._kernels.program import Program
 from tiltcore._types import Floats
 from tiltcore.compiler.programs import compile_program, empty_padded, run_along
 from tiltcore.conditional.indices import IndexStructure, index_structure
-from tiltcore.densities.interface import DensityState, NormalForm
+from tiltcore.densities.nodes import NormalForm
+from tiltcore.densities.state import DensityState
 from tiltcore.densities.student import ScaleNodes
 from tiltcore.language import syntax
 from tiltcore.language.syntax import Column, Expression, Leaf, Parameter
 from tiltcore.numerics.stacks import dots, times, transposed
 
 if TYPE_CHECKING:
-    from tiltcore.conditional.conditions import Conditions
+    from tiltcore.conditional.conditions import ConditionalMoments
 
 
 class Derivative(NamedTuple):
@@ -49,7 +50,9 @@ class Functions:
     The variables of differentiation are the indices, and then the free parameters.
     """
 
-    def __init__(self, expressions: Sequence[Expression], conditions: Conditions, indices: Sequence[Leaf] = ()) -> None:
+    def __init__(
+        self, expressions: Sequence[Expression], conditions: ConditionalMoments, indices: Sequence[Leaf] = ()
+    ) -> None:
         parameters = conditions.residuals.parameters
         self.count = len(expressions)
         distinct = {expression: k for k, expression in enumerate(dict.fromkeys(expressions))}
@@ -121,7 +124,7 @@ class Functions:
 class IndexModel:
     """A model's conditions over an elliptical base, compiled in terms of their indices."""
 
-    def __init__(self, structure: IndexStructure, conditions: Conditions) -> None:
+    def __init__(self, structure: IndexStructure, conditions: ConditionalMoments) -> None:
         self.structure = structure
         self.conditions = conditions
         self.n_equations = conditions.residuals.count
@@ -140,7 +143,7 @@ class IndexModel:
             self.common_slope = Functions(structure.slopes[:1], conditions, structure.index_inputs)
 
     @classmethod
-    def of(cls, conditions: Conditions) -> IndexModel | None:
+    def of(cls, conditions: ConditionalMoments) -> IndexModel | None:
         """The model, or None unless the base is elliptical with a capped scale, and the equations are smooth text."""
         family = conditions.family
         expressions = conditions.residuals.expressions

@@ -61,7 +61,7 @@ class Chamberlain:
     def __init__(self, problem: ConditionalProblem) -> None:
         self.problem = problem
         self._bounds = (problem.parameters.lower, problem.parameters.upper)
-        state = problem.base.member.state
+        state = problem.base.at_estimate.state
         self._moments = BaseMoments(problem.conditions, state, problem.conditions.inputs(state, problem.sample))
 
     def __reduce__(self) -> tuple[Any, ...]:

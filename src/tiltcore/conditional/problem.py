@@ -12,14 +12,22 @@ from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError, TiltcoreWarning
 from tiltcore._types import Floats, Indices
 from tiltcore.conditional.blocks import FittedBlock
-from tiltcore.conditional.conditions import Conditions
+from tiltcore.conditional.conditions import ConditionalMoments
 from tiltcore.conditional.dating import base_columns, dates_of_draws, foresight
 from tiltcore.conditional.simulated_blocks import SimulatedBlockFamily
 from tiltcore.conditional.var_blocks import VARBlockFamily, is_linear_and_normal
 from tiltcore.data.frame import Frame
 from tiltcore.data.sample import Sample, align
-from tiltcore.densities.fitting import FittedDensity, Member
-from tiltcore.densities.interface import Density, Family
+from tiltcore.densities.density import BaseLike, as_density
+from tiltcore.densities.family import Family
+from tiltcore.densities.fitting import DensityAtParameters, FittedDensity
+from tiltcore.densities.specification import (
+    dated_family,
+    exogenous_terms,
+    has_memory,
+    required_columns,
+    restrictions_on,
+)
 from tiltcore.densities.var import VARFamily
 from tiltcore.evaluation.residuals import residuals_of
 from tiltcore.language import syntax
@@ -38,25 +46,22 @@ class ConditionalProblem:
         self,
         model: Model,
         frame: Frame,
-        base: Density,
+        base: BaseLike,
         missing: str,
         in_time: bool = False,
         also: Sequence[Column] = (),
     ) -> None:
-        if isinstance(base, type) and issubclass(base, Density):
-            raise InputError(f"base must be an instance, as in {base.__name__}(...), and not the class.")
-        base = base._as_density() if hasattr(base, "_as_density") else base
-        check.instance("base", base, Density, 'a density such as VAR(["c", "R"])')  # type: ignore[type-abstract]
+        base = as_density(base)
         self.density = copy.copy(base)
         self._missing = missing
-        self._in_time = in_time or base._has_memory()
+        self._in_time = in_time or has_memory(base)
         self._also = tuple(also)
         sample, drawn = self._state(model, frame)
         names = base.variables if self.overlap else [column.name for column in drawn]
-        family = base._family(sample, self.date, names)
+        family = dated_family(base, sample, self.date, names)
         shared = {name: value for name, value in model.params.items() if name in family.names}
         self._refuse_clashes(family, tuple(shared) if family.shareable else ())
-        fitted = FittedDensity(family, sample, base._restrictions, shared)
+        fitted = FittedDensity(family, sample, restrictions_on(base), shared)
         self._place(self._over_block(fitted, drawn) if self.overlap else fitted)
 
     @property
@@ -86,17 +91,17 @@ class ConditionalProblem:
     def base_regressors(self) -> list[Floats]:
         """What the base conditions on at its first date, as it enters: lags in logs or levels, and `exog`."""
         density = self.density
-        exogenous = density._exogenous(self.date)
+        exogenous = exogenous_terms(density, self.date)
         inside_exog = syntax.columns_in(exogenous.values())
         regressors = list(self.sample.evaluate(list(exogenous.values())))
-        for column in density._columns(self.date):
+        for column in required_columns(density, self.date):
             if column in self.base.family.variables or column in inside_exog:
                 continue
             values = self.sample.columns[column]
             regressors.append(np.log(values) if column.name in self.base.family.positive else values)
         return regressors
 
-    def doubts(self) -> list[TiltcoreWarning]:
+    def warnings(self) -> list[TiltcoreWarning]:
         """Warnings about how the columns are dated."""
         return foresight(self.residuals.columns, self.density, self.dates)
 
@@ -132,15 +137,17 @@ class ConditionalProblem:
         other._place(self.base.moved(self.base.family.drawing_columns(columns), self.sample))
         return other
 
-    def base_at(self, values: Floats, own: Floats | None = None) -> Member | None:
+    def base_at(self, values: Floats, own: Floats | None = None) -> DensityAtParameters | None:
         """The base at that point, or None if it is not admissible. By default its own parameters are as fitted."""
         if own is None and not len(self._shared):
-            return self.base.member
-        shared = self.base.member.values[self.base.chart.coordinates[len(self.base.names) :]]
+            return self.base.at_estimate
+        shared = self.base.at_estimate.values[self.base.chart.coordinates[len(self.base.names) :]]
         shared[self._shared[:, 1]] = values[self._shared[:, 0]]
         return self.base.at(self.base.estimate if own is None else own, shared)
 
-    def point(self, params: Mapping[str, float] | None, values: Floats, own: Floats | None) -> tuple[Floats, Member]:
+    def point(
+        self, params: Mapping[str, float] | None, values: Floats, own: Floats | None
+    ) -> tuple[Floats, DensityAtParameters]:
         """The model's values and the base, after changing those of a point by name."""
         values, implied = values.copy(), {}
         for name, value in named_values("params", {} if params is None else params).items():
@@ -163,7 +170,7 @@ class ConditionalProblem:
 
     def require_order(self) -> None:
         """With nothing to condition on, each equation is a single moment."""
-        varies = np.ptp(self.base.member.state.row_values, axis=0).any() or self.conditions.given
+        varies = np.ptp(self.base.at_estimate.state.row_values, axis=0).any() or self.conditions.given
         needy = [name for name in self.parameters.free_names if name not in self.base.shared]
         if not varies and self.residuals.count < len(needy):
             raise IdentificationError(
@@ -186,7 +193,7 @@ class ConditionalProblem:
         self.parameters = self.residuals.parameters
         self.dates = dates_of_draws(self.residuals, self.density, model.given)
         self._positions = {name: k for k, name in enumerate(self.parameters.names)}
-        frame.refuse_ambiguous(self.density._exogenous(0))
+        frame.refuse_ambiguous(exogenous_terms(self.density, 0))
         described = base_columns(self.density, self.dates)
         columns = (*self.residuals.columns, *described, *self._also)
         sample = align(frame, columns, self._missing, in_time=self._in_time)
@@ -210,7 +217,7 @@ class ConditionalProblem:
             raise InputError(f"{check.quoted(clashes)} also names a parameter of the base. Rename it.")
 
     def _place(self, base: FittedDensity) -> None:
-        self.base, self.sample, self.conditions = base, base.sample, Conditions(self.residuals, base.family)
+        self.base, self.sample, self.conditions = base, base.sample, ConditionalMoments(self.residuals, base.family)
         self.observed = self.residuals.prepare(self.sample.columns)
         self._shared = _matches(self.parameters.names, base.shared)
         # Pairs of positions among the model's free parameters and the base's shared ones.

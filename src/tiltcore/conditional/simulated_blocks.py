@@ -20,7 +20,9 @@ from tiltcore._types import Floats, Indices
 from tiltcore.conditional.blocks import BlockFamily, redated
 from tiltcore.conditional.path_store import PathStore
 from tiltcore.data.sample import Sample
-from tiltcore.densities.interface import MAX_BRANCHES, DensityState, DirectState, Family, Points
+from tiltcore.densities.family import Family
+from tiltcore.densities.nodes import MAX_BRANCHES, Points
+from tiltcore.densities.state import DensityState, DirectState
 from tiltcore.language.syntax import Column
 
 # Each sequence that is summed repeats every node of the continuous shocks.
@@ -82,7 +84,7 @@ class SimulatedBlockFamily(BlockFamily):
         prepared = data.first_date
         for step in range(self.periods):
             if step:
-                prepared = self.one_step.prepare(redated(data.sample, step), steps[-1].next_memory_and_slopes())
+                prepared = self.one_step.prepare(redated(data.sample, step), steps[-1].next_memory_and_derivatives())
             state = self.one_step.at(values, prepared)
             if state is None:
                 return None
@@ -183,7 +185,7 @@ class SimulatedBlockFamily(BlockFamily):
                 # Within one component of a mixture the scores are polynomials, which quadrature integrates well.
                 total += state.scores_in_branch(branches[step]).T
             if step < self.periods - 1:
-                memory = state.next_memory_and_slopes()
+                memory = state.next_memory_and_derivatives()
         return total
 
     def _branches_by_date(self, sequences: Indices) -> Indices:
@@ -239,7 +241,7 @@ class SimulatedBlockState(DirectState):
         self.logpdf = np.sum([step.logpdf for step in steps], axis=0)
         self.scalar_values = values
         self.memory = steps[0].memory
-        inherited = steps[0].memory_and_slopes()
+        inherited = steps[0].memory_and_derivatives()
         if inherited is None:
             inherited = np.empty((len(self.logpdf), 0))
         self.row_values = np.ascontiguousarray(np.column_stack([*known, inherited]))

@@ -17,8 +17,13 @@ from tiltcore._types import Floats
 from tiltcore.conditional.blocks import BlockFamily, redated
 from tiltcore.data.sample import Sample
 from tiltcore.densities.elliptical import cholesky_slopes, inverse_triangle
-from tiltcore.densities.interface import DensityState, Family, NodeMap, NormalForm, Points
+from tiltcore.densities.family import Family
+from tiltcore.densities.nodes import NodeMap, NormalForm, Points
 from tiltcore.densities.regression import Regression, row_products
+from tiltcore.densities.specification import (
+    exogenous_terms,
+)
+from tiltcore.densities.state import DensityState
 from tiltcore.densities.var import VARFamily, VARState, normal_node_map
 from tiltcore.language import syntax
 from tiltcore.language.syntax import Column
@@ -28,7 +33,7 @@ def is_linear_and_normal(family: VARFamily) -> bool:
     """Whether the VAR is Gaussian, and its `exog` does not depend on its own variables."""
     if family.student is not None:
         return False
-    exogenous = syntax.columns_in(family.spec._exogenous(0).values())
+    exogenous = syntax.columns_in(exogenous_terms(family.spec, 0).values())
     return not any(column.name in family.spec.variables for column in exogenous)
 
 

@@ -16,7 +16,9 @@ from tiltcore._types import Floats, Indices, Seed
 from tiltcore.data.frame import Frame
 from tiltcore.data.sample import Sample
 from tiltcore.densities.fitting import FittedDensity
-from tiltcore.densities.interface import Density, DensityState, Points
+from tiltcore.densities.nodes import Points
+from tiltcore.densities.specification import restrictions_on, untilted_family
+from tiltcore.densities.state import DensityState
 from tiltcore.inference.binding import BoundData
 from tiltcore.language.syntax import Column
 from tiltcore.results.estimates import Estimates
@@ -27,12 +29,15 @@ from tiltcore.runtime.streams import fixed_seed, stream
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    # Each class has a method that returns the other, so the annotations need this. Nothing imports it at run time.
+    from tiltcore.densities.density import Density
+
 MAX_DRAWS = 10**7
 
 
 def fit_alone(density: Density, data: BoundData, sample: Sample) -> DensityFit:
-    fitted = FittedDensity(density._alone()._family(sample, 0, density.variables), sample, density._restrictions, {})
-    member, influence, long_run = fitted.member, fitted.influence.T, data.long_run(sample)
+    fitted = FittedDensity(untilted_family(density, sample), sample, restrictions_on(density), {})
+    member, influence, long_run = fitted.at_estimate, fitted.influence.T, data.long_run(sample)
     sizes, covariance = np.linalg.norm(influence, axis=1), np.zeros((len(influence),) * 2)
     if (moving := sizes > 0).any():
         long_run = long_run.tuned(influence[moving], np.diag(1 / sizes[moving]))
@@ -55,7 +60,7 @@ def fit_alone(density: Density, data: BoundData, sample: Sample) -> DensityFit:
         _facts=facts,
         _figures=figures,
         _fitted=fitted,
-        warnings=announce([*fitted.doubts(), *long_run.doubts(len(sample), 1)]),
+        warnings=announce([*fitted.warnings(), *long_run.doubts(len(sample), 1)]),
         nobs=len(sample),
         converged=True,
         at_bound=tuple(np.array(fitted.names, dtype=object)[~fitted.inside()]),
@@ -83,12 +88,14 @@ class DensityFit(Fit):
 
     @property
     def llf_obs(self) -> pd.Series[float]:
-        return pd.Series(self._fitted.member.state.logpdf, self._fitted.sample.index.copy(), name="llf", copy=True)
+        return pd.Series(self._fitted.at_estimate.state.logpdf, self._fitted.sample.index.copy(), name="llf", copy=True)
 
     def scores(self) -> pd.DataFrame:
         """Each row's derivative of its log density in each free parameter."""
         fitted = self._fitted
-        return pd.DataFrame(fitted.member.scores(None, by_row=True), fitted.sample.index.copy(), list(fitted.names))
+        return pd.DataFrame(
+            fitted.at_estimate.scores(None, by_row=True), fitted.sample.index.copy(), list(fitted.names)
+        )
 
     def logpdf(self, values: Any, *, row: Hashable | None = None) -> pd.Series[float]:
         """At one row, the log density of each row of the table `values`."""
@@ -97,7 +104,7 @@ class DensityFit(Fit):
         known = ~np.isnan(list(outcomes.values())).any(axis=0)
         logpdf, inside = np.where(known, -np.inf, np.nan), known & family.admits(outcomes)
         if inside.any():
-            rows, memory = np.full(inside.sum(), self._locate(row)), self._fitted.member.state.memory
+            rows, memory = np.full(inside.sum(), self._locate(row)), self._fitted.at_estimate.state.memory
             sample = self._fitted.sample.take(rows)
             sample.columns.update({column: x[inside] for column, x in outcomes.items()})
             logpdf[inside] = self._state(sample, None if memory is None else memory[rows]).logpdf
@@ -106,7 +113,7 @@ class DensityFit(Fit):
     def sample(self, size: int, *, row: Hashable | None = None, rng: Seed = None) -> pd.DataFrame:
         """Independent draws at one row."""
         rows = np.full(check.whole_number("size", size, 1, MAX_DRAWS), self._locate(row))
-        return self._table(self._draw(self._fitted.member.state, rows, stream(fixed_seed(rng))))
+        return self._table(self._draw(self._fitted.at_estimate.state, rows, stream(fixed_seed(rng))))
 
     def simulate(self, periods: int, *, rng: Seed = None) -> pd.DataFrame:
         """One path that goes on from the last row."""
@@ -118,7 +125,7 @@ class DensityFit(Fit):
             fitted.sample.take(np.array([-1])),
             np.empty((check.whole_number("periods", periods, 1, MAX_DRAWS), len(names))),
         )
-        memory = None if (following := fitted.member.state.next_memory()) is None else following[-1:]
+        memory = None if (following := fitted.at_estimate.state.next_memory()) is None else following[-1:]
         for step, drawn in enumerate(path):
             before = dict(latest.columns)
             latest.columns.update({c: before[Column(c.name, c.shift + 1)] for c in before if c.shift})
@@ -133,7 +140,7 @@ class DensityFit(Fit):
         """Each variable inside its conditional 90% band, and its distribution beside the fitted one over all rows."""
         fitted, count = self._fitted, len(self._fitted.family.variables)
         rows = np.arange(len(fitted.sample))[:: 1 + len(fitted.sample) // 2000]
-        draws = self._draw(fitted.member.state, rows.repeat(400), stream(0)).reshape(count, len(rows), -1)
+        draws = self._draw(fitted.at_estimate.state, rows.repeat(400), stream(0)).reshape(count, len(rows), -1)
         figure, times = new_figure(9, 2.6 * count), time_axis(fitted.sample.index)
         panels = figure.subplots(count, 2, squeeze=False, width_ratios=[2, 1])
         for (left, right), column, own in zip(panels, fitted.family.variables, draws, strict=True):
@@ -156,7 +163,7 @@ class DensityFit(Fit):
     def _state(self, sample: Sample, memory: Floats | None) -> DensityState:
         family = self._fitted.family
         with np.errstate(all="ignore"):
-            state = family.at(self._fitted.member.values, family.prepare(sample, memory))
+            state = family.at(self._fitted.at_estimate.values, family.prepare(sample, memory))
         if state is None:
             raise InputError("These values leave no valid density.")
         return state
@@ -174,6 +181,11 @@ class DensityFit(Fit):
                 picked += (logs + rng.gumbel(size=len(logs))).reshape(len(which), -1).argmax(axis=1)
             parts.append([columns[column][picked] for column in family.variables])
         return np.hstack(parts)
+
+
+def fitted_density(fit: DensityFit) -> FittedDensity:
+    """Return the family, the data and the estimate behind a fit."""
+    return fit._fitted
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

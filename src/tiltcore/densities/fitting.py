@@ -14,8 +14,9 @@ from tiltcore import _checks as check
 from tiltcore._errors import BoundaryWarning, ConvergenceError, IdentificationError, InputError, TiltcoreWarning
 from tiltcore._types import Floats, Indices
 from tiltcore.data.sample import Sample
-from tiltcore.densities.interface import ClosedForm, DensityState, Family
+from tiltcore.densities.family import ClosedForm, Family
 from tiltcore.densities.restrictions import Chart, Equalities
+from tiltcore.densities.state import DensityState
 from tiltcore.evaluation.parameter_functions import Restrictions
 from tiltcore.numerics.differences import jacobian_in_metric
 from tiltcore.numerics.optimize import Point, minimize, polish_at_kink
@@ -26,7 +27,7 @@ MAX_SEARCHED = 300
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
+class DensityAtParameters:
     """The density at one point, with derivatives in the chart's coordinates."""
 
     state: DensityState
@@ -73,7 +74,7 @@ class FittedDensity:
 
     def resampled(self, taken: Sample, rows: Indices) -> FittedDensity:
         other = self._copy(sample=taken, data=self.family.resample(self.data, taken, rows))
-        other._fit(self.family.start(other.data) if self._solved else self.member.values)
+        other._fit(self.family.start(other.data) if self._solved else self.at_estimate.values)
         return other
 
     def refitted(self, start: Floats) -> FittedDensity:
@@ -85,10 +86,10 @@ class FittedDensity:
     def moved(self, family: Family, sample: Sample) -> FittedDensity:
         """The same estimate on other rows, or drawing other variables. It has no inference."""
         other = self._copy(family=family, sample=sample, data=family.prepare(sample))
-        other.member = other._require(self.chart, self.member.values)
+        other.at_estimate = other._require(self.chart, self.at_estimate.values)
         return other
 
-    def at(self, own: Floats, shared: Floats) -> Member | None:
+    def at(self, own: Floats, shared: Floats) -> DensityAtParameters | None:
         """The density at those coordinates, or None if they are not admissible."""
         return self._member(self.chart, np.concatenate([own, shared]))
 
@@ -102,7 +103,7 @@ class FittedDensity:
         """The negative Hessian of the log-likelihood at `estimate`."""
         return self._inference.information
 
-    def doubts(self) -> list[TiltcoreWarning]:
+    def warnings(self) -> list[TiltcoreWarning]:
         names = [name for name, inside in zip(self.names, self.inside(), strict=True) if not inside]
         message = f"The base's {check.quoted(names)} is on a bound, and is taken as known. A simpler base may do."
         return [BoundaryWarning(message)] if names else []
@@ -132,7 +133,7 @@ class FittedDensity:
                 step /= 2
         if self.equalities.has_equations:
             member = self._require(Chart(self.equalities, values, scales, self._shared_positions), values)
-        self.member, self.chart = member, member.chart
+        self.at_estimate, self.chart = member, member.chart
         self.names, self.estimate = tuple(self.family.names[k] for k in self.chart.own), values[self.chart.own]
         self.lower, self.upper = (side[self.chart.own] for side in self._bounds)
 
@@ -142,14 +143,18 @@ class FittedDensity:
         sizes = np.zeros(len(values)) if state is None else np.linalg.norm(state.scores(None, by_row=True), axis=0)
         return np.divide(1.0, sizes, out=guess, where=np.isfinite(sizes) & (sizes > 0))
 
-    def _member(self, chart: Chart, coordinates: Floats) -> Member | None:
+    def _member(self, chart: Chart, coordinates: Floats) -> DensityAtParameters | None:
         expanded = chart.expand(coordinates)
         if expanded is None or (expanded[0] < self._bounds[0]).any() or (expanded[0] > self._bounds[1]).any():
             return None
         state = self.family.at(expanded[0], self.data)
-        return Member(state, expanded[0], chart, expanded[1]) if state and np.isfinite(state.logpdf).all() else None
+        return (
+            DensityAtParameters(state, expanded[0], chart, expanded[1])
+            if state and np.isfinite(state.logpdf).all()
+            else None
+        )
 
-    def _require(self, chart: Chart, values: Floats) -> Member:
+    def _require(self, chart: Chart, values: Floats) -> DensityAtParameters:
         if (member := self._member(chart, values[chart.coordinates])) is not None:
             return member
         state = self.family.at(values, self.data)
@@ -164,11 +169,11 @@ class FittedDensity:
             "within their bounds."
         )
 
-    def _point(self, like: Member, own: Floats) -> Point | None:
+    def _point(self, like: DensityAtParameters, own: Floats) -> Point | None:
         member = self._member(like.chart, np.concatenate([own, like.values[self._shared_positions]]))
         return None if member is None else self._point_at(member)
 
-    def _point_at(self, member: Member) -> Point | None:
+    def _point_at(self, member: DensityAtParameters) -> Point | None:
         scores = member.scores(None, by_row=True)[:, : len(member.chart.own)]
         with np.errstate(over="ignore", invalid="ignore"):
             metric = scores.T @ scores.copy("K")  # the routine for symmetric products is slower on thin matrices
@@ -178,7 +183,7 @@ class FittedDensity:
             else None
         )
 
-    def _maximize(self, first: Member) -> Member:
+    def _maximize(self, first: DensityAtParameters) -> DensityAtParameters:
         own = first.chart.own
         if len(self.sample) <= len(own):
             raise InputError(
@@ -204,7 +209,7 @@ class FittedDensity:
         )
         if found.failure and self.family.kinked:
             found = polish_at_kink(lambda x: self._point(first, x), found, bounds)
-        member: Member = found.point.detail
+        member: DensityAtParameters = found.point.detail
         names = [self.family.names[k] for k in own[~found.at_bound]]
         scores = member.scores(None, by_row=True)[:, : len(own)][:, ~found.at_bound]
         if names and (flat := dependent_columns(scores, names, tolerance=1e-7)):
@@ -224,16 +229,16 @@ class FittedDensity:
     @cached_property
     def _inference(self) -> ClosedForm:
         if self._solved:
-            return self.family.closed_form(self.member.state)
+            return self.family.closed_form(self.at_estimate.state)
         influence, inside = np.zeros((len(self.sample), len(self.names))), self.inside()
         if not inside.any():
             return ClosedForm(influence, np.eye(len(inside)))
 
         def gradient(own: Floats) -> Floats | None:
-            found = self._point(self.member, own)
+            found = self._point(self.at_estimate, own)
             return None if found is None else found.gradient
 
-        point, block = self._point_at(self.member), np.ix_(inside, inside)
+        point, block = self._point_at(self.at_estimate), np.ix_(inside, inside)
         assert point is not None
         axes, bounds = whitener(point.metric[block], self.estimate[inside]), (self.lower, self.upper)
         hessian = jacobian_in_metric(gradient, self.estimate, point.gradient, point.metric, bounds, length=1e-3)
@@ -248,7 +253,7 @@ class FittedDensity:
                 f"The fit of the base ({self.family.description}) stopped at a point that is not a maximum. "
                 "Try other start values, or a simpler base."
             )
-        scores = self.member.scores(None, by_row=True)[:, : len(inside)][:, inside]
+        scores = self.at_estimate.scores(None, by_row=True)[:, : len(inside)][:, inside]
         influence[:, inside] = scores @ axes @ np.linalg.solve(standard, axes.T)
         information = np.diag(point.metric.diagonal())
         information[block] = (hessian + hessian.T)[block] / 2  # type: ignore[operator, union-attr]

@@ -15,8 +15,11 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats, Indices
 from tiltcore.data.sample import Sample
-from tiltcore.densities.interface import MAX_BRANCHES, Density, DirectState, Family, NodeMap
+from tiltcore.densities.density import Density
+from tiltcore.densities.family import Family
+from tiltcore.densities.nodes import MAX_BRANCHES, NodeMap
 from tiltcore.densities.regression import MAX_VARIABLES
+from tiltcore.densities.state import DirectState
 from tiltcore.language import syntax
 from tiltcore.language.syntax import Column, Expression, add, multiply
 from tiltcore.numerics.differences import jacobian_with_steps

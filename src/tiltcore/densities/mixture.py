@@ -12,9 +12,11 @@ from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError
 from tiltcore._types import Floats, Indices
 from tiltcore.data.sample import Sample
+from tiltcore.densities.density import Density
 from tiltcore.densities.elliptical import ErrorTerms
-from tiltcore.densities.interface import Density, DensityState, NodeMap
+from tiltcore.densities.nodes import NodeMap
 from tiltcore.densities.regression import Regression, RegressionFamily
+from tiltcore.densities.state import DensityState
 from tiltcore.densities.var import VAR, VARState
 from tiltcore.language import syntax
 from tiltcore.language.syntax import Column, Expression, add, multiply

@@ -13,7 +13,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats
 from tiltcore.data.sample import Sample
-from tiltcore.densities.interface import MAX_BRANCHES
+from tiltcore.densities.nodes import MAX_BRANCHES
 from tiltcore.language.syntax import Column
 
 

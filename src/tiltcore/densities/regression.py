@@ -15,8 +15,10 @@ from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError
 from tiltcore._types import Floats
 from tiltcore.data.sample import Sample
+from tiltcore.densities.density import Density
 from tiltcore.densities.elliptical import inverse_triangle
-from tiltcore.densities.interface import Density, Family, NodeMap
+from tiltcore.densities.family import Family
+from tiltcore.densities.nodes import NodeMap
 from tiltcore.densities.student import DEFAULT_MAX_SCALE, Student
 from tiltcore.language import syntax
 from tiltcore.language.parser import MAX_SHIFT, parse_expression
@@ -128,7 +130,7 @@ class Autoregression(Density):
         }
         return title + f" with {', '.join(filter(extras.get, extras))}," * any(extras.values())
 
-    def _alone(self) -> Density:
+    def _untilted(self) -> Density:
         """Without a tilt, Student's t needs no cap."""
         other = copy.copy(self)
         if self.errors == "t" and self.max_scale is None:

@@ -17,8 +17,10 @@ from tiltcore.data.sample import Sample
 from tiltcore.densities import hermite, starting
 from tiltcore.densities.blueprint import Blueprint, blueprint
 from tiltcore.densities.elliptical import ErrorTerms, lower_triangles
-from tiltcore.densities.interface import DensityState, Family, NodeMap, NormalForm
+from tiltcore.densities.family import Family
+from tiltcore.densities.nodes import NodeMap, NormalForm
 from tiltcore.densities.regression import Autoregression, Regression, RegressionFamily
+from tiltcore.densities.state import DensityState
 from tiltcore.evaluation.paths import Paths
 from tiltcore.language import syntax
 from tiltcore.language.syntax import add
@@ -151,10 +153,10 @@ class ScaledState(DensityState):
         count = len(self._recursion.memories)
         return self._evaluate(self._recursion.following[:count], self._levels).T if count else None
 
-    def memory_and_slopes(self) -> Floats | None:
+    def memory_and_derivatives(self) -> Floats | None:
         return self._evaluate(self._recursion.current).T if self._recursion.memories else None
 
-    def next_memory_and_slopes(self) -> Floats | None:
+    def next_memory_and_derivatives(self) -> Floats | None:
         return self._evaluate(self._recursion.following).T if self._recursion.memories else None
 
     def tables(self, extra: Floats, branch: Indices) -> Sequence[Floats]:

@@ -12,7 +12,8 @@ from tiltcore._types import Floats, Indices
 from tiltcore.data.sample import Sample
 from tiltcore.densities.blueprint import blueprint
 from tiltcore.densities.elliptical import Errors, ErrorTerms, inverse_triangle
-from tiltcore.densities.interface import ClosedForm, DensityState, NodeMap, NormalForm
+from tiltcore.densities.family import ClosedForm
+from tiltcore.densities.nodes import NodeMap, NormalForm
 from tiltcore.densities.regression import (
     Autoregression,
     ErrorKind,
@@ -22,6 +23,7 @@ from tiltcore.densities.regression import (
     in_levels,
     row_products,
 )
+from tiltcore.densities.state import DensityState
 from tiltcore.densities.student import DF_BOUNDS, DF_NAME, DF_START
 from tiltcore.evaluation.paths import Paths
 from tiltcore.language import syntax

@@ -12,8 +12,11 @@ import numpy as np
 from tiltcore._errors import InputError
 from tiltcore._types import Bools, Floats, Indices
 from tiltcore.data.sample import Sample
+from tiltcore.densities.density import Density
 from tiltcore.densities.elliptical import ErrorTerms, lower_triangles
-from tiltcore.densities.interface import Density, DensityState, Family, NodeMap, NormalForm
+from tiltcore.densities.family import Family
+from tiltcore.densities.nodes import NodeMap, NormalForm
+from tiltcore.densities.state import DensityState
 from tiltcore.estimators.dsge.blocks import SolvedBlockFamily
 from tiltcore.estimators.dsge.filtering import Filtered
 from tiltcore.estimators.dsge.statespace import StateSpace

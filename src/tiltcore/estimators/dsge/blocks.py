@@ -12,7 +12,9 @@ from tiltcore._types import Bools, Floats, Indices
 from tiltcore.conditional.blocks import BlockFamily, redated
 from tiltcore.data.sample import Sample
 from tiltcore.densities.elliptical import ErrorTerms, lower_triangles
-from tiltcore.densities.interface import DensityState, Family, NodeMap, NormalForm
+from tiltcore.densities.family import Family
+from tiltcore.densities.nodes import NodeMap, NormalForm
+from tiltcore.densities.state import DensityState
 from tiltcore.estimators.dsge.statespace import StateSpace
 from tiltcore.language import syntax
 from tiltcore.language.syntax import Column

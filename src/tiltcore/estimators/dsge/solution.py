@@ -13,6 +13,7 @@ from tiltcore._errors import InputError
 from tiltcore._types import Floats, Seed
 from tiltcore.data.dates import future_labels
 from tiltcore.data.frame import Data, Frame
+from tiltcore.densities.density import ImpliesDensity
 from tiltcore.estimators.dsge.base import SolvedDensity
 from tiltcore.estimators.dsge.filtering import Filtered, Gaussian
 from tiltcore.estimators.dsge.observations import read_observations
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 MAX_STEPS = 10**6
 
 
-class Solution:
+class Solution(ImpliesDensity):
     """y = transition y(-1) + impact shocks, around the steady state. As a base, it describes the observables.
 
     Tables hold the variables, and then the observables that are not simply a variable of the same name.

@@ -88,14 +88,14 @@ def _identity(system: MomentSystem) -> tuple[object, ...]:
     """What tells one set of moments from another."""
     fitted_base = None
     if system.problem is not None and system.optimal:
-        fitted_base = system.problem.base.member.values.tolist()
+        fitted_base = system.problem.base.at_estimate.values.tolist()
     return system.model.equations or system.model, system.model.fixed, sorted(system.labels), fitted_base
 
 
 def _optimal_instrument_warnings(system: MomentSystem) -> list[TiltcoreWarning]:
     if system.problem is None or system.root_search is None:
         return []
-    warnings = [*system.problem.doubts(), *system.problem.base.doubts()]
+    warnings = [*system.problem.warnings(), *system.problem.base.warnings()]
     roots = system.root_search.roots
     if len(roots) > 1:
         warnings.append(

@@ -14,7 +14,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats
 from tiltcore.data.sample import Sample
-from tiltcore.densities.interface import Density
+from tiltcore.densities.density import BaseLike, Density, require_base
 from tiltcore.language import syntax
 from tiltcore.language.model import Model, definition_of
 from tiltcore.language.parser import parse_expression
@@ -141,13 +141,10 @@ class OptimalInstruments:
     0.733
     """
 
-    base: Density
+    base: BaseLike
 
     def __post_init__(self) -> None:
-        if isinstance(self.base, type) and issubclass(self.base, Density):
-            raise InputError(f"base must be an instance, as in {self.base.__name__}(...), and not the class.")
-        if not isinstance(self.base, Density) and not hasattr(self.base, "_as_density"):
-            raise InputError(f'base must be a density such as VAR(["c", "R"]), not {type(self.base).__name__}.')
+        require_base(self.base)
 
 
 Instruments: TypeAlias = str | Dictionary | Sequence[str | Dictionary]

@@ -128,7 +128,7 @@ def _optimal_instrument_warnings(task: GridStatistics, statistics: Floats) -> li
     system = task.system
     if system.problem is None:
         return []
-    warnings = [*system.problem.doubts(), *system.problem.base.doubts()]
+    warnings = [*system.problem.warnings(), *system.problem.base.warnings()]
     if not system.optimal:
         return warnings
     best = task.grid.points(np.array([np.nanargmin(statistics)]))[0]

@@ -11,8 +11,11 @@ from tiltcore._errors import InputError
 from tiltcore._types import Seed
 from tiltcore.data.frame import Data
 from tiltcore.data.sample import Missing
-from tiltcore.densities.alone import DensityFit, fit_alone
-from tiltcore.densities.interface import Density
+from tiltcore.densities.alone import DensityFit, fit_alone, fitted_density
+from tiltcore.densities.density import Density
+from tiltcore.densities.specification import (
+    required_columns,
+)
 from tiltcore.estimators.simulation.fit import SimulatedFit
 from tiltcore.estimators.simulation.matching import LENGTH, Matching, Options
 from tiltcore.estimators.simulation.simulator import Simulator, as_simulator
@@ -139,7 +142,7 @@ def _match_scores(
 ) -> SimulatedFit:
     density = score.density() if isinstance(score, DensityFit) else score
     check.instance("score", density, Density, 'a density such as GARCH("y")')  # type: ignore[type-abstract]
-    columns = density._columns(0)
+    columns = required_columns(density, 0)
     if leads := [column for column in columns if column.shift > 0]:
         raise InputError(f"A score generator cannot use {check.listing(leads)}. Shift that column in the data.")
     made = as_simulator(simulator)._engine.variables
@@ -147,6 +150,6 @@ def _match_scores(
         check.one_of("variable of the simulator", name, made or ())
     matching = Matching(simulator, data, columns, options)
     alone = fit_alone(density, BoundData(matching.frame), matching.sample)
-    if options.integration is not None and alone._fitted.family.recursive:
+    if options.integration is not None and fitted_density(alone).family.recursive:
         raise InputError("integration needs each row to depend on a few shocks only, which a GARCH score does not.")
-    return matching.fit(title, Scores(alone._fitted, columns), alone, binding)
+    return matching.fit(title, Scores(fitted_density(alone), columns), alone, binding)

@@ -14,7 +14,7 @@ from tiltcore._errors import IdentificationError, InputError
 from tiltcore._types import Floats, Seed
 from tiltcore.data.frame import Data
 from tiltcore.data.sample import Sample
-from tiltcore.densities.alone import DensityFit
+from tiltcore.densities.alone import DensityFit, fitted_density
 from tiltcore.estimators.simulation.criterion import Binding, Criterion
 from tiltcore.estimators.simulation.design import Design
 from tiltcore.estimators.simulation.diagnosis import Linearized
@@ -186,7 +186,7 @@ class Matching:
         ]
         minima = distinct_minima(ends)
         facts = {
-            "Score generator": "" if score_fit is None else score_fit._fitted.family.description,
+            "Score generator": "" if score_fit is None else fitted_density(score_fit).family.description,
             f"{statistic.noun.capitalize()}s": check.listing(statistic.labels, 12),
             **dict(self.sample.describe()),
             "Simulation": self.design.describe(),

@@ -38,14 +38,14 @@ def reproject(criterion: Criterion, sample: Sample, x: Floats, text: str, lags: 
         for lag in range(lags + 1):
             parts.append(np.where(rows.periods - np.roll(rows.periods, lag) == lag, np.roll(own, lag, axis=1), np.nan))
         if isinstance(criterion.statistic, Scores) and (fitted := criterion.statistic.fitted).family.recursive:
-            state = fitted.family.at(fitted.member.values, fitted.family.prepare(rows))
+            state = fitted.family.at(fitted.at_estimate.values, fitted.family.prepare(rows))
             assert state is not None
             for memory in (state.memory, state.next_memory()):
                 assert memory is not None
                 parts += [
                     memory.T,
                     np.cbrt(memory.T),
-                    np.arcsinh(1e3 * memory.T / _typical(fitted.member.state.memory)),
+                    np.arcsinh(1e3 * memory.T / _typical(fitted.at_estimate.state.memory)),
                 ]
         return np.vstack(parts).T
 

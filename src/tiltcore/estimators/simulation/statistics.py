@@ -9,7 +9,7 @@ import numpy as np
 
 from tiltcore._types import Floats
 from tiltcore.data.sample import Sample
-from tiltcore.densities.fitting import FittedDensity, Member
+from tiltcore.densities.fitting import DensityAtParameters, FittedDensity
 from tiltcore.evaluation.paths import Paths
 from tiltcore.language.syntax import Column, Expression
 
@@ -39,10 +39,10 @@ class Scores(Statistic):
     def __init__(self, fitted: FittedDensity, columns: Sequence[Column]) -> None:
         self.fitted, self._columns, self.inside = fitted, tuple(dict.fromkeys(columns)), fitted.inside()
         self.labels = tuple(np.array(fitted.names, dtype=object)[self.inside])
-        self.observed = fitted.member.scores(None, by_row=True).T[self.inside]
-        self._values, self._jacobian = fitted.member.values, fitted.member.jacobian()[:, self.inside].T
+        self.observed = fitted.at_estimate.scores(None, by_row=True).T[self.inside]
+        self._values, self._jacobian = fitted.at_estimate.values, fitted.at_estimate.jacobian()[:, self.inside].T
 
-    def at(self, member: Member) -> Scores:
+    def at(self, member: DensityAtParameters) -> Scores:
         """At other values of the density's parameters, for use on paths."""
         other = copy.copy(self)
         other._values, other._jacobian = member.values, member.jacobian()[:, self.inside].T

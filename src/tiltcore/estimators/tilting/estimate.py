@@ -11,7 +11,7 @@ from tiltcore._errors import (
 from tiltcore.conditional.problem import ConditionalProblem
 from tiltcore.data.frame import Data
 from tiltcore.data.sample import Missing
-from tiltcore.densities.interface import Density
+from tiltcore.densities.density import BaseLike
 from tiltcore.estimators.tilting.estimator import Estimator
 from tiltcore.estimators.tilting.fit import TiltedFit
 from tiltcore.estimators.tilting.likelihood.adapted.projector import default_rule
@@ -30,7 +30,7 @@ MAX_JOINT_PARAMETERS = 300
 def tilt(
     model: Model,
     data: Data,
-    base: Density,
+    base: BaseLike,
     *,
     method: Literal["two_step", "joint"] = "two_step",
     integration: IntegrationRule | None = None,

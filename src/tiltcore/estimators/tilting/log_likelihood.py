@@ -12,7 +12,7 @@ from tiltcore._errors import TiltcoreError, collecting_warnings, warn
 from tiltcore.conditional.problem import ConditionalProblem
 from tiltcore.data.frame import Data, Frame
 from tiltcore.data.sample import Missing
-from tiltcore.densities.interface import Density
+from tiltcore.densities.density import BaseLike
 from tiltcore.estimators.tilting.estimate import read_interpolation
 from tiltcore.estimators.tilting.estimation.target import TiltedTarget
 from tiltcore.estimators.tilting.estimator import Estimator
@@ -46,7 +46,7 @@ class TiltedLikelihood:
         self,
         model: Model,
         data: Data,
-        base: Density,
+        base: BaseLike,
         *,
         integration: IntegrationRule | None = None,
         interpolation: float | None = None,
@@ -58,7 +58,7 @@ class TiltedLikelihood:
         self._evaluator = Evaluator(problem, rule, threads, read_interpolation(interpolation))
         self._score_index = pd.Index([*problem.parameters.free_names, *problem.base.names])
         self._differentiable = False
-        start = self._evaluator.evaluate(problem.parameters.values, problem.base.member)
+        start = self._evaluator.evaluate(problem.parameters.values, problem.base.at_estimate)
         problem.residuals.require_finite(start.values, problem.sample, start.observed, "the start values")
         if integration is None and start.valid:
             self._evaluator, error = audit.refine(self._evaluator, start)
@@ -72,7 +72,7 @@ class TiltedLikelihood:
     @property
     def base_params(self) -> pd.Series[float]:
         """The quasi-maximum-likelihood values of the base's parameters."""
-        return pd.Series(self._problem.base.member.values, index=list(self._problem.base.family.names), copy=True)
+        return pd.Series(self._problem.base.at_estimate.values, index=list(self._problem.base.family.names), copy=True)
 
     @property
     def integration(self) -> IntegrationRule:

@@ -84,7 +84,7 @@ def report_of(findings: Findings, joint: bool, automatic: bool, checked: bool) -
     tail_advice = advice if maximum.found.converged else ""
     warnings += _numerical_warnings(findings, checked and not automatic, tail_advice)
     if checked:
-        warnings += problem.doubts()
+        warnings += problem.warnings()
         warnings += opinion.doubts_about_data(findings.influence)
         warnings += findings.weak_identification
     if maximum.found.converged and has_tilt:
@@ -106,7 +106,7 @@ def _facts(findings: Findings, joint: bool) -> list[Line]:
     """The lines above the table of estimates."""
     search = findings.maximum.search
     facts = summary_lines.statement(search.problem)
-    untilted = findings.base_alone.member.state.logpdf.sum()
+    untilted = findings.base_alone.at_estimate.state.logpdf.sum()
     facts.append(("Log-likelihood", f"{findings.evaluation.loglike:.4f} (base alone {untilted:.4f})"))
     if search.penalty:
         facts.append(("KL penalty", f"{search.penalty:g}"))

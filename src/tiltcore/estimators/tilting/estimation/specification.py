@@ -41,10 +41,10 @@ def restriction_test(optimum: Optimum) -> ChiSquareTest:
     held = {shared: values[shared] for shared in base.shared if shared not in parameters.free_names}
     try:
         free = FittedDensity(base.family, base.sample, (), held)
-        influence = (free.influence @ free.member.jacobian()[:, : len(free.names)].T).T
+        influence = (free.influence @ free.at_estimate.jacobian()[:, : len(free.names)].T).T
     except TiltcoreError as error:
         return inapplicable(name, null, f"the base cannot be fitted without them ({error})")
-    estimate, fixed, scales = free.member.values, list(equalities.fixed), np.linalg.norm(influence, axis=1)
+    estimate, fixed, scales = free.at_estimate.values, list(equalities.fixed), np.linalg.norm(influence, axis=1)
     misses, jacobian = equalities.linearize(estimate, np.where(scales > 0, scales, 1e-3))
     misses = np.append(estimate[fixed] - list(equalities.fixed.values()), misses)
     shares = np.vstack([influence[fixed], jacobian @ influence])

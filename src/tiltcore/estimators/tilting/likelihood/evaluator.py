@@ -13,7 +13,7 @@ from tiltcore._kernels.newton import Status
 from tiltcore._types import Floats
 from tiltcore.conditional.grid import Grid
 from tiltcore.conditional.problem import ConditionalProblem
-from tiltcore.densities.fitting import Member
+from tiltcore.densities.fitting import DensityAtParameters
 from tiltcore.estimators.tilting.likelihood.adapted.projector import CubatureProjector
 from tiltcore.estimators.tilting.likelihood.failures import row_failure
 from tiltcore.estimators.tilting.likelihood.projection import Layout, Projector, Task, Tilts, projector_for
@@ -29,7 +29,7 @@ class Evaluation:
 
     problem: ConditionalProblem
     values: Floats
-    base: Member
+    base: DensityAtParameters
     keep: float | None
     observed: Floats  # the residuals in the data, then any derivatives
     tilts: Tilts | None = None
@@ -133,7 +133,7 @@ class Evaluator:
     def evaluate(
         self,
         values: Floats,
-        base: Member,
+        base: DensityAtParameters,
         keep: float | None = None,
         held: Layout | None = None,
         audited: bool = False,

@@ -11,7 +11,7 @@ import pandas as pd
 from tiltcore import _checks as check
 from tiltcore._errors import ConvergenceError, InfeasibleError, InputError, TiltcoreError
 from tiltcore._kernels.newton import Status
-from tiltcore.densities.interface import IMPOSSIBLE
+from tiltcore.densities.nodes import IMPOSSIBLE
 from tiltcore.estimators.tilting.likelihood.adapted.projector import CubatureProjector
 from tiltcore.estimators.tilting.likelihood.projection import Projector, Task, Tilts
 from tiltcore.numerics.projection import redundancy_error

@@ -19,10 +19,11 @@ from tiltcore._kernels import tilted_rows
 from tiltcore._kernels.program import Program
 from tiltcore._types import Floats, Indices
 from tiltcore.compiler.programs import compile_program
-from tiltcore.conditional.conditions import Conditions
+from tiltcore.conditional.conditions import ConditionalMoments
 from tiltcore.conditional.grid import Grid
 from tiltcore.conditional.simulated_blocks import untilted_weights
-from tiltcore.densities.interface import IMPOSSIBLE, DensityState, NodeMap, Points
+from tiltcore.densities.nodes import IMPOSSIBLE, NodeMap, Points
+from tiltcore.densities.state import DensityState
 from tiltcore.language import syntax
 from tiltcore.language.syntax import Call, Column, Expression, Input, Leaf, Parameter, add, multiply
 from tiltcore.runtime.threads import thread_count
@@ -99,7 +100,7 @@ class Settled(NamedTuple):
 
 
 class Projector:
-    def __init__(self, conditions: Conditions, grid: Grid, threads: int | None) -> None:
+    def __init__(self, conditions: ConditionalMoments, grid: Grid, threads: int | None) -> None:
         self.conditions, self.grid, self._threads = conditions, grid, threads
         self._signs = conditions.residuals.inequality.view(np.uint8)
 
@@ -182,7 +183,7 @@ class Projector:
 class FusedProjector(Projector):
     """Draws, moments and Newton steps for one row at a time, in cache."""
 
-    def __init__(self, conditions: Conditions, grid: Grid, threads: int | None) -> None:
+    def __init__(self, conditions: ConditionalMoments, grid: Grid, threads: int | None) -> None:
         super().__init__(conditions, grid, threads)
         node_map, expressions = conditions.family.node_map, conditions.residuals.expressions
         assert node_map is not None
@@ -240,6 +241,6 @@ class FusedProjector(Projector):
         return self._compile(sums=tuple(sums), rows=(*self._rows, *mu, *response), cells=(_WEIGHT, *moments))
 
 
-def projector_for(conditions: Conditions, grid: Grid, threads: int | None) -> Projector:
+def projector_for(conditions: ConditionalMoments, grid: Grid, threads: int | None) -> Projector:
     compiled = conditions.residuals.expressions is not None and conditions.family.node_map is not None
     return (FusedProjector if compiled else Projector)(conditions, grid, threads)

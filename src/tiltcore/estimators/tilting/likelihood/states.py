@@ -14,7 +14,7 @@ import numpy as np
 from tiltcore._errors import InputError
 from tiltcore._types import Bools, Floats, Indices
 from tiltcore.conditional.problem import ConditionalProblem
-from tiltcore.densities.interface import DensityState
+from tiltcore.densities.state import DensityState
 from tiltcore.estimators.tilting.likelihood.projection import Layout, Projector, Task, Tilts
 from tiltcore.numerics.chebyshev import ChebyshevBasis
 
@@ -60,7 +60,7 @@ class Interpolation:
 
     def __init__(self, problem: ConditionalProblem, projector: Projector, tolerance: float) -> None:
         self._projector, self._tolerance, conditions = projector, tolerance, problem.conditions
-        state, family = problem.base.member.state, conditions.family
+        state, family = problem.base.at_estimate.state, conditions.family
         positive = family.positive_row_values()
         positive = np.zeros(state.row_values.shape[1], dtype=bool) if positive is None else positive
         self._positive = np.append(positive, [c.name in family.positive for c in conditions.given]).astype(bool)

@@ -13,7 +13,7 @@ from tiltcore._errors import IntegrationWarning, warn
 from tiltcore._types import Floats, Indices
 from tiltcore.conditional.grid import Grid
 from tiltcore.conditional.problem import ConditionalProblem
-from tiltcore.densities.fitting import Member
+from tiltcore.densities.fitting import DensityAtParameters
 from tiltcore.estimators.tilting.likelihood.failures import row_failure
 from tiltcore.estimators.tilting.likelihood.projection import CELLS_AT_ONCE, Projector, Task
 from tiltcore.estimators.tilting.prediction.quantities import variable_labels
@@ -46,7 +46,7 @@ class Law:
     tilted: bool = True  # or else the base itself
 
     @cached_property
-    def base(self) -> Member:
+    def base(self) -> DensityAtParameters:
         base = self.problem.base_at(self.values, self.own)
         assert base is not None
         return base

@@ -22,7 +22,8 @@ from tiltcore.conditional.grid import Grid
 from tiltcore.data.dates import dates_like, future_labels
 from tiltcore.data.frame import Frame
 from tiltcore.data.sample import Sample
-from tiltcore.densities.interface import DensityState, Family
+from tiltcore.densities.family import Family
+from tiltcore.densities.state import DensityState
 from tiltcore.estimators.tilting.likelihood.failures import row_failure
 from tiltcore.estimators.tilting.likelihood.projection import Projector, Task, Tilts
 from tiltcore.estimators.tilting.prediction.explosions import explosion_warning

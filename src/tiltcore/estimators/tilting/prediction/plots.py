@@ -10,7 +10,7 @@ import pandas as pd
 
 from tiltcore._types import Floats
 from tiltcore.data.sample import Sample
-from tiltcore.densities.interface import Family
+from tiltcore.densities.family import Family
 from tiltcore.estimators.tilting.prediction.quantities import variable_labels
 from tiltcore.language.syntax import Column
 from tiltcore.results.plots import new_figure, panels, plain, time_axis

@@ -12,7 +12,7 @@ from tiltcore._errors import InputError
 from tiltcore._types import Floats
 from tiltcore.compiler.programs import compile_program, padded, run_along
 from tiltcore.data.frame import Frame
-from tiltcore.densities.interface import Family
+from tiltcore.densities.family import Family
 from tiltcore.evaluation.residuals import FunctionResiduals
 from tiltcore.language import syntax
 from tiltcore.language.model import Model, MomentFunction, definition_of

@@ -15,8 +15,8 @@ import numpy as np
 
 from tiltcore._errors import SamplingWarning, warn
 from tiltcore._types import Floats, Indices
-from tiltcore.conditional.conditions import Conditions
-from tiltcore.densities.interface import IMPOSSIBLE, Points
+from tiltcore.conditional.conditions import ConditionalMoments
+from tiltcore.densities.nodes import IMPOSSIBLE, Points
 from tiltcore.estimators.tilting.likelihood.projection import Task, Tilts
 from tiltcore.language.syntax import Column
 from tiltcore.numerics.integration import Sobol, rule_nodes
@@ -42,7 +42,9 @@ class Proposal(NamedTuple):
 class Sampler:
     """`tilts` may come from conditions that draw fewer variables, since the further shocks are not tilted."""
 
-    def __init__(self, conditions: Conditions, task: Task, tilts: Tilts, proposal: Proposal | None = None) -> None:
+    def __init__(
+        self, conditions: ConditionalMoments, task: Task, tilts: Tilts, proposal: Proposal | None = None
+    ) -> None:
         assert tilts.means is not None
         self._conditions = conditions
         self._family = conditions.family

@@ -9,7 +9,7 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError
 from tiltcore._types import Floats
-from tiltcore.densities.interface import Family
+from tiltcore.densities.family import Family
 
 # A variable with less than this share of its variance left has no shock of its own.
 _LEAST_OWN_VARIANCE = 1e-10

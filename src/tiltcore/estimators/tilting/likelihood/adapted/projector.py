@@ -9,7 +9,7 @@ import numpy as np
 
 from tiltcore._errors import InputError
 from tiltcore._kernels.newton import Status
-from tiltcore.conditional.conditions import Conditions
+from tiltcore.conditional.conditions import ConditionalMoments
 from tiltcore.conditional.grid import Grid
 from tiltcore.conditional.index_model import IndexModel
 from tiltcore.conditional.indices import Affine
@@ -36,7 +36,7 @@ _VALUES_AT_ONCE = 1 << 18
 _FEW_SHOCKS = 2
 
 
-def default_rule(conditions: Conditions, given: IntegrationRule | None = None) -> IntegrationRule:
+def default_rule(conditions: ConditionalMoments, given: IntegrationRule | None = None) -> IntegrationRule:
     """The given rule once it is checked; or `Cubature` where it applies and saves work; or a rule for every shock."""
     model = _index_model(conditions)
     if isinstance(given, Cubature):
@@ -51,7 +51,7 @@ def default_rule(conditions: Conditions, given: IntegrationRule | None = None) -
     return conditions.rule(given)
 
 
-def _index_model(conditions: Conditions) -> IndexModel | None:
+def _index_model(conditions: ConditionalMoments) -> IndexModel | None:
     """The conditions in terms of their indices, unless a tilt could not be found that way."""
     model = conditions.index_model
     if model is None or conditions.residuals.inequality.any():
@@ -65,7 +65,7 @@ def _index_model(conditions: Conditions) -> IndexModel | None:
 class CubatureProjector(Projector):
     """Projects by adapted cubature. Whoever needs nodes for every shock gets those of `plain`."""
 
-    def __init__(self, conditions: Conditions, rule: Cubature, threads: int | None) -> None:
+    def __init__(self, conditions: ConditionalMoments, rule: Cubature, threads: int | None) -> None:
         assert conditions.index_model is not None
         self.conditions = conditions
         self._model = conditions.index_model

@@ -1,152 +1,24 @@
-"""What tilting needs of a base density, and EMM of a score generator.
-
-A `Density` is what the user states. Dated and given names for its parameters, it is a `Family`; at
-parameter values and on data, a `DensityState`. A point of integration is a vector of standard normal
-shocks and a branch, which is a discrete outcome or a component of a mixture.
-"""
+"""A density with its variables dated and its parameters named."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tiltcore._types import Bools, Floats, Indices
 from tiltcore.compiler.programs import compile_program, padded, run_along
-from tiltcore.data.frame import Data
-from tiltcore.data.sample import Missing, Sample
+from tiltcore.data.sample import Sample
+from tiltcore.densities.nodes import NodeMap, NormalForm, Points
+from tiltcore.densities.state import DensityState
 from tiltcore.densities.student import Student
-from tiltcore.evaluation.parameter_functions import Restrictions
 from tiltcore.evaluation.paths import Paths
-from tiltcore.inference.binding import BoundData
-from tiltcore.inference.long_run import CovarianceChoice
-from tiltcore.language.syntax import Column, Expression, Input
-from tiltcore.runtime.threads import serial_blas
+from tiltcore.language.syntax import Column, Expression
 
-if TYPE_CHECKING:
-    from tiltcore.densities.alone import DensityFit
-
-MAX_BRANCHES = 4096
-# A branch with a log probability below this cannot happen: it is only the floor that keeps logs finite.
-IMPOSSIBLE = -600.0
 _MAX_COMPILED_SHOCKS = 4
-
-
-class Density(ABC):
-    """A family of conditional densities, as the user states it."""
-
-    variables: Sequence[str]
-    _restrictions: tuple[Restrictions, ...] = ()
-
-    def restricted(self, restrictions: Restrictions) -> Density:
-        """The same density with equalities imposed on its parameters. Call it again to add more.
-
-        `restrictions` is a dict of fixed values, an equation such as "`c:c(-1)` * `R:R(-1)` = 0.5", a list
-        of equations, or a Python function of a dict of parameters that must be zero.
-        """
-        return Restricted(self, dict(restrictions) if hasattr(restrictions, "items") else restrictions)  # type: ignore[arg-type]
-
-    @serial_blas
-    def fit(self, data: Data, *, cov: CovarianceChoice = None, missing: Missing = "raise") -> DensityFit:
-        """Fit this density alone, by quasi-maximum likelihood. The options are as for `tilt`."""
-        from tiltcore.densities.alone import fit_alone
-
-        bound = BoundData(data, cov, missing)
-        return fit_alone(self, bound, bound.sample(self._columns(0), in_time=self._has_memory()))
-
-    def _alone(self) -> Density:
-        """The density where it is not to be tilted."""
-        return self
-
-    def _has_memory(self) -> bool:
-        return False
-
-    def _exogenous(self, date: int) -> dict[str, Expression]:
-        """The expressions that the user gave as text, dated for variables at `date`."""
-        return {}
-
-    @abstractmethod
-    def _columns(self, date: int) -> tuple[Column, ...]:
-        """The data that it needs in order to describe its variables at `date`."""
-
-    @abstractmethod
-    def _family(self, sample: Sample, date: int, drawn: Sequence[str]) -> Family:
-        """Only the variables in `drawn` need nodes, though the family may draw more."""
-
-
-class Restricted(Density):
-    def __init__(self, density: Density, restrictions: Restrictions) -> None:
-        self._density, self.variables = density, density.variables
-        self._restrictions = (*density._restrictions, restrictions)
-
-    def __repr__(self) -> str:
-        return f"{self._density!r}.restricted({self._restrictions[-1]!r})"
-
-    def _alone(self) -> Density:
-        return self._density._alone()
-
-    def _has_memory(self) -> bool:
-        return self._density._has_memory()
-
-    def _exogenous(self, date: int) -> dict[str, Expression]:
-        return self._density._exogenous(date)
-
-    def _columns(self, date: int) -> tuple[Column, ...]:
-        return self._density._columns(date)
-
-    def _family(self, sample: Sample, date: int, drawn: Sequence[str]) -> Family:
-        return self._density._family(sample, date, drawn)
-
-
-class Points(NamedTuple):
-    """Nodes for several rows. `extra` and `branch` may have one row, which then serves all."""
-
-    shocks: Floats  # (shocks, rows, nodes)
-    extra: Floats  # (extra shocks, rows, nodes)
-    branch: Indices  # (rows, nodes)
-
-
-@dataclass(frozen=True)
-class NodeMap:
-    """The drawn variables as expressions, for the kernel.
-
-    It differentiates in the inputs, and the state carries those derivatives back to the parameters.
-    Constants are not differentiated. Tables vary by node, as `DensityState.tables` says.
-    """
-
-    outcomes: dict[Column, Expression]
-    shocks: tuple[Input, ...]
-    scores: tuple[Expression, ...]  # of a node's log density in each input, with its outcomes held
-    row_inputs: tuple[Input, ...] = ()
-    row_constants: tuple[Input, ...] = ()
-    scalar_inputs: tuple[Input, ...] = ()
-    scalar_constants: tuple[Input, ...] = ()
-    tables: tuple[Input, ...] = ()
-    log_weight: Expression | None = None  # the log probability of a node's branch, or the log of its shocks' weight
-
-    @property
-    def rows(self) -> tuple[Input, ...]:
-        return (*self.row_inputs, *self.row_constants)
-
-    @property
-    def scalars(self) -> tuple[Input, ...]:
-        return (*self.scalar_inputs, *self.scalar_constants)
-
-
-class NormalForm(NamedTuple):
-    """The drawn variables, in logs where they are positive, as mean + scale * root * shocks.
-
-    The scale is one for normal errors, and random for Student-t errors.
-    """
-
-    means: Floats  # (rows, drawn)
-    roots: Floats  # lower triangular, (rows or 1, drawn, drawn)
-    student: Student | None = None
-    df: float = math.inf
 
 
 class ClosedForm(NamedTuple):
@@ -290,52 +162,3 @@ class Family(ABC):
         parts = (*points.shocks, *state.tables(points.extra, points.branch), *row_values.T[:, :, None])
         cells = padded([np.broadcast_to(part, shape).ravel() for part in parts], math.prod(shape))
         return run_along(program, state.scalar_values, cells, math.prod(shape))
-
-
-class DensityState(ABC):
-    """One member of the family, on some rows."""
-
-    logpdf: Floats  # of each row
-    row_values: Floats  # (rows, row inputs and constants): all that a row's density depends on
-    scalar_values: Floats
-    memory: Floats | None = None  # what each row inherits from all earlier ones, such as a variance
-
-    @abstractmethod
-    def scores(self, input_slopes: Floats | None, by_row: bool) -> Floats:
-        """The derivative in the parameters of logpdf plus another term, by row or summed.
-
-        `input_slopes` holds each row's derivative of that term in the row inputs, then the scalar ones.
-        """
-
-    def scores_in_branch(self, branch: Indices) -> Floats:
-        """Each row's derivative of the log density of its outcomes together with that branch."""
-        return self.scores(None, by_row=True)
-
-    def tables(self, extra: Floats, branch: Indices) -> Sequence[Floats]:
-        """The value of each table at those nodes."""
-        return ()
-
-    def next_memory(self) -> Floats | None:
-        """What each row hands to the period after it."""
-        return None
-
-    def memory_and_slopes(self) -> Floats | None:
-        """The memory followed by its derivatives in the parameters. Given these, a state's scores are complete."""
-        return self.memory
-
-    def next_memory_and_slopes(self) -> Floats | None:
-        """What each row hands to the period after it, followed by its derivatives in the parameters."""
-        return self.next_memory()
-
-
-class DirectState(DensityState):
-    """A state with one scalar input for each parameter, and no row inputs."""
-
-    @property
-    @abstractmethod
-    def own_scores(self) -> Floats:
-        """Each row's derivative of logpdf."""
-
-    def scores(self, input_slopes: Floats | None, by_row: bool) -> Floats:
-        scores = self.own_scores if input_slopes is None else self.own_scores + input_slopes
-        return scores if by_row else scores.sum(axis=0)
