@@ -56,7 +56,11 @@ def nested_fixed_point(data: pd.DataFrame) -> np.ndarray:
 
 def replicate(rng: np.random.Generator) -> dict[str, float]:
     data = simulate(rng)
-    fit, row = tc.tilt(MODEL, data, BASE, method="joint", kl_penalty=1), {}
+    fit = tc.tilt(MODEL, data, BASE, method="joint", kl_penalty=1)
+    if not fit.converged:
+        # The study then counts this sample as failed, and does not average values that are no estimates.
+        raise tc.ConvergenceError(fit.warnings[0])
+    row = {}
     for (name, truth), solved in zip(TRUTH.items(), nested_fixed_point(data), strict=True):
         covered = abs(fit.params[name] - truth) < 1.959964 * fit.bse[name]
         row |= {f"tilted {name}": fit.params[name], f"solved {name}": solved, f"covered {name}": covered}
