@@ -1,1 +1,1 @@
-"""From expression trees to programs that the kernels run, with their derivatives."""
+"""From expressions to programs that the kernels run, through one graph that folds and differentiates them."""

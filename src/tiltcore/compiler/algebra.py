@@ -1,124 +1,205 @@
-"""Trees as SymPy expressions: folded, and differentiated. Import this lazily; SymPy is slow to load.
+"""Folding: sums and products in a standard form, and the rules for exponentials that pay.
 
-SymPy owns sums, products and whole powers. Every other function is opaque to it, so that it neither
-leaves the real numbers nor spends time on proofs; the few folds that pay are made here.
+Like terms are collected and like factors become whole powers, so that x - x and x / x cost nothing. Other functions
+are left alone, so no rule leaves the real numbers.
 """
 
-from collections.abc import Callable, Collection
-from typing import Any, TypeAlias
+import math
+from collections import Counter
+from collections.abc import Collection, Iterable
 
-import sympy
-
-from tiltcore.language.syntax import Call, Expression, Leaf, Number
-
-Symbolic: TypeAlias = Any
+from tiltcore.compiler.graph import (
+    ONE,
+    ZERO,
+    Node,
+    base_of,
+    call,
+    factors_of,
+    make,
+    product_of,
+    scaled,
+    whole_power,
+)
 
 _MAX_WHOLE_POWER = 64
-# A root is infinitely steep at zero. A finite slope lets an exact zero in the chain rule win, as in (b x)^0.5 at x = 0.
-_STEEPEST = sympy.Float(1e150)
-_ZERO, _ONE = sympy.S.Zero, sympy.S.One
+# A shared sum or product with more parts than this is computed once, and not merged into each of its uses.
+_MAX_MERGED_TERMS = 2
+_MAX_MERGED_FACTORS = 4
 
 
-def _function(name: str, *partials: Callable[..., Symbolic]) -> Any:
-    """A function named after the kernel's operation, with its derivative in each argument."""
+class Algebra:
+    """Builds folded nodes for one program. The inputs in `positive` are known to have logs."""
 
-    def fdiff(self: Symbolic, argindex: int = 1) -> Symbolic:
-        return partials[argindex - 1](*self.args)
+    def __init__(self, positive: Collection[Node] = ()) -> None:
+        self._positive = set(positive)
+        self._shared: set[Node] = set()
 
-    return type(f"tiltcore_{name}", (sympy.Function,), {"fdiff": fdiff, "operation": name, "is_number": False})
+    def share(self, node: Node) -> None:
+        """Note that a node has several uses. Merging it into each would make a chain of them cost its square."""
+        bare = node.bare()
+        if bare.operation == "add" and len(bare.args) > _MAX_MERGED_TERMS:
+            self._shared.add(bare)
+        if bare.operation == "multiply" and len(bare.args) > _MAX_MERGED_FACTORS:
+            has_exponential = any(base_of(factor).operation == "exp" for factor in bare.args)
+            if not has_exponential:
+                self._shared.add(bare)
 
+    def add(self, terms: Iterable[Node]) -> Node:
+        """Return the sum, with inner sums opened and like terms collected."""
+        weights: dict[Node, float] = {}
+        for term in terms:
+            self._collect_term(weights, term, 1.0)
+        self._open_overlapping_sums(weights)
+        kept = sorted((term for term, weight in weights.items() if weight), key=_standard_order)
+        parts = tuple(scaled(term, weights[term]) for term in kept)
+        if not parts:
+            return ZERO
+        if len(parts) == 1:
+            return parts[0]
+        return make("add", parts)
 
-def _flat(*_: Symbolic) -> Symbolic:
-    return _ZERO
+    def multiply(self, factors: Iterable[Node]) -> Node:
+        """Return the product, with inner products opened and like factors collected."""
+        exponents: dict[Node, int] = {}
+        number = 1.0
+        for factor in factors:
+            number *= self._collect_factor(exponents, factor, 1)
+        bases = sorted((base for base, exponent in exponents.items() if exponent), key=_standard_order)
+        product = scaled(product_of(whole_power(base, exponents[base]) for base in bases), number)
+        if product.operation == "scale" and product.bare().operation == "add":
+            return self.add([product])
+        return product
 
+    def merge_exponentials(self, product: Node) -> Node:
+        """Return the product with exp(u) exp(v) as exp(u + v), which is faster and overflows later."""
+        exponent, rest = self._split_exponentials(product)
+        if rest is product:
+            return product
+        return self.multiply([_exp(exponent), rest])
 
-Exp: Any = _function("exp", lambda x: Exp(x))
-Log = _function("log", lambda x: 1 / x)
-# x^y log(x) tends to zero with x.
-LogOrZero = _function("log_or_zero", lambda x: 1 / x)
-Sqrt: Any = _function("sqrt", lambda x: Min(0.5 / Sqrt(x), _STEEPEST))
-Power: Any = _function(
-    "power", lambda x, y: y * Min(Power(x, y - 1), _STEEPEST), lambda x, y: Power(x, y) * LogOrZero(x)
-)
-Less = _function("less", _flat, _flat)
-LessEqual = _function("less_equal", _flat, _flat)
-Abs = _function("abs", lambda x: Less(_ZERO, x) - Less(x, _ZERO))
-Min: Any = _function("min", lambda x, y: LessEqual(x, y), lambda x, y: Less(y, x))
-Max = _function("max", lambda x, y: LessEqual(y, x), lambda x, y: Less(x, y))
-NormCdf = _function("normcdf", lambda x: 0.3989422804014327 * Exp(-0.5 * x**2))
-# 1 / (1 + exp(x)), whose derivative written out is infinity over infinity for large x.
-Falling: Any = _function("falling", lambda x: -Falling(x) * Falling(-x))
-# Keeps its argument whole, to be computed once and not multiplied out.
-Hold = _function("hold", lambda _: _ONE)
+    def log(self, argument: Node) -> Node:
+        """Return the log, with log(exp(u) r) as u + log(r)."""
+        exponent, rest = self._split_exponentials(argument)
+        if rest is ONE:
+            return exponent
+        return self.add([exponent, call("log", rest)])
 
-_PLAIN = {f.operation: f for f in (Exp, Sqrt, Less, LessEqual, Abs, Min, Max, NormCdf, Hold)}
-
-
-class Converter:
-    """Converts trees over the given leaves. Symbols are named by position, never by a user's text."""
-
-    def __init__(self, leaves: Collection[Leaf], positive: Collection[Leaf]) -> None:
-        self.symbols = {leaf: sympy.Symbol(f"s{position:05d}") for position, leaf in enumerate(leaves)}
-        self._positive = {self.symbols[leaf] for leaf in positive}
-        self._converted: dict[int, Symbolic] = {}
-
-    def __call__(self, node: Expression) -> Symbolic:
-        if isinstance(node, Number):
-            return sympy.Integer(int(node.value)) if node.value in (-1, 0, 1) else sympy.Float(node.value)
-        if not isinstance(node, Call):
-            return self.symbols[node]
-        if id(node) not in self._converted:
-            self._converted[id(node)] = self._call(node.operation, [self(arg) for arg in node.args])
-        return self._converted[id(node)]
-
-    def _call(self, operation: str, args: list[Symbolic]) -> Symbolic:
-        if operation == "add":
-            return sympy.Add(*args)
-        if operation == "multiply":
-            exponent, rest = _split_exponentials(sympy.Mul(*args))
-            return _exp(exponent) * rest
-        if operation == "power":
-            return self._power(*args)
-        if operation == "log":
-            exponent, rest = _split_exponentials(args[0])
-            return exponent if rest is _ONE else exponent + Log(rest)
-        if operation == "derivative":
-            terms = sympy.Add.make_args(args[0])
-            return sympy.Add(*(term.diff(args[1]) for term in terms if term.has_free(args[1])))
-        return _PLAIN[operation](*args)
-
-    def _power(self, base: Symbolic, power: Symbolic) -> Symbolic:
-        exponent, rest = _split_exponentials(base)
-        constant = float(power) if power.is_Number else None
-        if constant == -1 and base.is_Add and isinstance(base - 1, Exp):
-            return Falling((base - 1).args[0])
-        if constant is not None and constant.is_integer() and abs(constant) <= _MAX_WHOLE_POWER:
-            scale, rest = rest.as_coeff_Mul()
-            # A float, since repeated powers of an exact integer grow without limit.
-            scale = scale if scale in (_ONE, -_ONE, _ZERO) else sympy.Float(scale, 15)
-            return _exp(power * exponent) * scale ** int(constant) * rest ** int(constant)
-        if exponent is not _ZERO:
-            # In (c(+1) / c)^-alpha the two levels then cancel before the power can overflow.
-            for factor in sympy.Mul.make_args(rest):
-                symbol, times = factor.as_base_exp()
-                if symbol in self._positive:
-                    exponent, rest = exponent + times * Log(symbol), rest / factor
-        if rest is _ONE:
-            return _exp(power * exponent)
-        return _exp(power * exponent) * (Sqrt(rest) if constant == 0.5 else Power(rest, power))
-
-
-def _exp(exponent: Symbolic) -> Symbolic:
-    return _ONE if exponent is _ZERO else Exp(exponent)
-
-
-def _split_exponentials(product: Symbolic) -> tuple[Symbolic, Symbolic]:
-    """(u, r) such that the product is exp(u) r, with no exponential left among the factors of r."""
-    exponents, rest = [], []
-    for factor in sympy.Mul.make_args(product):
-        base, times = factor.args if factor.is_Pow else (factor, _ONE)
-        if isinstance(base, Exp):
-            exponents.append(times * base.args[0])
+    def power(self, base: Node, power: Node) -> Node:
+        """Return the power, with (exp(u) r)^a as exp(a u) r^a."""
+        constant = power.factor if power.operation == "number" else math.nan
+        if constant == -1 and _is_one_plus_exponential(base):
+            # The derivative of 1 / (1 + exp(u)), written out, is infinity over infinity for large u.
+            return call("falling_logistic", base.args[0].args[0])
+        exponent, rest = self._split_exponentials(base)
+        if constant.is_integer() and abs(constant) <= _MAX_WHOLE_POWER:
+            raised = whole_power(rest, int(constant))
         else:
-            rest.append(factor)
-    return sympy.Add(*exponents), sympy.Mul(*rest)
+            if exponent is not ZERO:
+                exponent, rest = self._absorb_positive_inputs(exponent, rest)
+            raised = _real_power(rest, power)
+        return self.multiply([_exp(self.multiply([power, exponent])), raised])
+
+    def _collect_term(self, weights: dict[Node, float], term: Node, weight: float) -> None:
+        """Add `weight` times a term to the weights of bare terms. The constant is the weight of ONE."""
+        weight *= term.factor
+        bare = term.bare()
+        if bare.operation == "add" and bare not in self._shared:
+            for inner in bare.args:
+                self._collect_term(weights, inner, weight)
+        else:
+            weights[bare] = weights.get(bare, 0.0) + weight
+
+    def _open_overlapping_sums(self, weights: dict[Node, float]) -> None:
+        """Open a shared sum after all if it has a term in common with the rest, which may then cancel exactly."""
+        sums = [term for term in weights if term.operation == "add"]
+        if not sums:
+            return
+        occurrences = Counter(weights.keys())
+        occurrences.update(inner.bare() for term in sums for inner in term.args)
+        del occurrences[ONE]
+        for term in sums:
+            if any(occurrences[inner.bare()] > 1 for inner in term.args):
+                weight = weights.pop(term)
+                for inner in term.args:
+                    self._collect_term(weights, inner, weight)
+
+    def _collect_factor(self, exponents: dict[Node, int], factor: Node, exponent: int) -> float:
+        """Add a power of a factor to the exponents of bases, and return the number that it leaves outside."""
+        number = _number_to_the(factor.factor, exponent)
+        bare = factor.bare()
+        if bare is ONE:
+            return number
+        if bare.operation == "whole_power" and abs(exponent * bare.exponent) <= _MAX_WHOLE_POWER:
+            return number * self._collect_factor(exponents, bare.args[0], exponent * bare.exponent)
+        if bare.operation == "multiply" and self._can_open(bare, exponent):
+            for inner in bare.args:
+                number *= self._collect_factor(exponents, inner, exponent)
+        else:
+            exponents[bare] = exponents.get(bare, 0) + exponent
+        return number
+
+    def _can_open(self, product: Node, exponent: int) -> bool:
+        """Tell whether to raise each factor alone. High powers of them could overflow where their product does not."""
+        if product in self._shared:
+            return False
+        return all(abs(exponent * factor.exponent) <= _MAX_WHOLE_POWER for factor in product.args)
+
+    def _split_exponentials(self, product: Node) -> tuple[Node, Node]:
+        """Return (u, r) such that the product is exp(u) r, with no exponential left among the factors of r."""
+        exponents = []
+        rest = []
+        for factor in factors_of(product):
+            base = base_of(factor)
+            if base.operation == "exp":
+                exponents.append(scaled(base.args[0], factor.exponent))
+            else:
+                rest.append(factor)
+        if not exponents:
+            return ZERO, product
+        return self.add(exponents), self.multiply(rest)
+
+    def _absorb_positive_inputs(self, exponent: Node, rest: Node) -> tuple[Node, Node]:
+        """Move positive inputs from r into u in exp(u) r, through their logs.
+
+        In (c(+1) / c)^-alpha the two levels then cancel before the power can overflow.
+        """
+        terms = [exponent]
+        others = []
+        for factor in factors_of(rest):
+            base = base_of(factor)
+            if base in self._positive:
+                terms.append(scaled(call("log", base), factor.exponent))
+            else:
+                others.append(factor)
+        return self.add(terms), self.multiply(others)
+
+
+def _standard_order(node: Node) -> tuple[int, int]:
+    """Sort the deepest parts first. The derivatives of one expression have those in common, so they share a prefix."""
+    return -node.depth, node.rank
+
+
+def _is_one_plus_exponential(node: Node) -> bool:
+    return node.operation == "add" and node.args[1:] == (ONE,) and node.args[0].operation == "exp"
+
+
+def _exp(exponent: Node) -> Node:
+    if exponent is ZERO:
+        return ONE
+    return call("exp", exponent)
+
+
+def _real_power(base: Node, power: Node) -> Node:
+    if base is ONE:
+        return ONE
+    if power.operation == "number" and power.factor == 0.5:
+        return call("sqrt", base)
+    return call("power", base, power)
+
+
+def _number_to_the(number: float, exponent: int) -> float:
+    """Return the power, or infinity where there is none. Lowering refuses a number that is not finite."""
+    try:
+        return number**exponent
+    except (OverflowError, ZeroDivisionError):
+        return math.inf

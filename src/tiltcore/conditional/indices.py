@@ -21,6 +21,8 @@ from tiltcore.language.syntax import Call, Column, Expression, Input, Leaf, Numb
 
 ZERO = Number(0.0)
 ONE = Number(1.0)
+# A longer list of terms is collected. It would double with each sum that uses an earlier one twice.
+_MAX_LISTED_TERMS = 64
 
 
 @dataclass(frozen=True)
@@ -141,9 +143,16 @@ class _Terms:
         return alone and not self.affine.coefficients and self.affine.constant != ZERO
 
     def plus(self, other: _Terms) -> _Terms:
-        return _Terms(
-            self.affine.plus(other.affine), self.exponentials + other.exponentials, self.others + other.others
-        )
+        exponentials = self.exponentials + other.exponentials
+        if len(exponentials) > _MAX_LISTED_TERMS:
+            factors: dict[Affine, Expression] = {}
+            for factor, exponent in exponentials:
+                factors[exponent] = _sum(factors.get(exponent, ZERO), factor)
+            exponentials = tuple((factor, exponent) for exponent, factor in factors.items())
+        others = self.others + other.others
+        if len(others) > _MAX_LISTED_TERMS:
+            others = (add(*others),)
+        return _Terms(self.affine.plus(other.affine), exponentials, others)
 
     def times(self, factor: Expression) -> _Terms:
         exponentials = tuple((_product(factor, own), exponent) for own, exponent in self.exponentials)
@@ -157,8 +166,16 @@ class _Rewriter:
         self._positions = {column: position for position, column in enumerate(drawn)}
         self._positive = positive
         self.placeholders: dict[Affine, Input] = {}
+        self._rewritten: dict[Expression, _Terms] = {}
 
     def rewrite(self, node: Expression) -> _Terms:
+        """Return the terms of an expression, working out those of a shared part only once."""
+        if node not in self._rewritten:
+            self._rewritten[node] = self._rewrite_once(node)
+        return self._rewritten[node]
+
+    def _rewrite_once(self, node: Expression) -> _Terms:
+        """Combine the terms of the arguments as the operation requires."""
         if isinstance(node, Column) and node in self._positions:
             variable = Affine(coefficients=((self._positions[node], ONE),))
             return _exponential(ONE, variable) if node.name in self._positive else _Terms(variable)
@@ -252,11 +269,15 @@ def _choose_linear_terms(expressions: Sequence[Expression], placeholders: Sequen
 
 def _simplified(expression: Expression) -> Expression:
     """A sum of products, without its terms that are zero and its factors that are one."""
-    if isinstance(expression, Call) and expression.operation == "add":
-        return _sum(*map(_simplified, expression.args))
-    if isinstance(expression, Call) and expression.operation == "multiply":
-        return _product(*map(_simplified, expression.args))
-    return expression
+
+    def simplify(part: Expression, args: tuple[Expression, ...]) -> Expression:
+        if isinstance(part, Call) and part.operation == "add":
+            return _sum(*args)
+        if isinstance(part, Call) and part.operation == "multiply":
+            return _product(*args)
+        return part
+
+    return syntax.rebuild(expression, simplify)
 
 
 def _exponential(factor: Expression, exponent: Affine) -> _Terms:

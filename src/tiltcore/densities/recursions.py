@@ -16,8 +16,9 @@ import numpy as np
 from tiltcore._kernels.program import Program
 from tiltcore._kernels.recursion import carry, run_steps
 from tiltcore._types import Floats, Indices
-from tiltcore.compiler.graph import Node, Term, compile_graph, gradient, total
-from tiltcore.compiler.programs import empty_padded, padded, run_along
+from tiltcore.compiler.derivatives import gradient
+from tiltcore.compiler.graph import Node, Term, total
+from tiltcore.compiler.programs import compile_graph, empty_padded, padded, run_along
 from tiltcore.evaluation.paths import Paths, Wire
 from tiltcore.language.syntax import Expression
 

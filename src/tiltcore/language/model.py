@@ -32,7 +32,7 @@ class Model:
         ``f(params, data)`` that reads columns as ``data["c(+1)"]`` and returns one residual per row,
         a list of such vectors, or a (rows, residuals) array.
     params
-        Start values by name. Any other name in an equation is a column of the data.
+        Start values by name, as a mapping or a Series. Any other name in an equation is a column of the data.
     bounds
         ``{name: (lower, upper)}``, with None for no bound.
     fixed
@@ -65,8 +65,11 @@ class Model:
         # Left unset by default, so that such a model has the fingerprint that stored checkpoints hold.
         if given is not None:
             self._given = check.whole_number("given", given, -MAX_SHIFT, MAX_SHIFT)
+        # That fingerprint also depends on the order in which these attributes are first set.
         self._values, self._fixed, self._bounds = _read_parameters(params, bounds, fixed)
-        self._function, self._jacobian, self._inequalities = None, jacobian, inequalities
+        self._function: MomentFunction | None = None
+        self._jacobian = jacobian
+        self._inequalities = inequalities
         self._source: tuple[str, ...] = ()
         self._equations: tuple[Equation, ...] = ()
         if callable(equations):
@@ -81,7 +84,8 @@ class Model:
         else:
             self._source = check.names("equations", equations)
             self._equations = parse_equations(self._source, self._values)
-        known = dict.fromkeys([*dict(params), *syntax.parameters_in(equation.residual for equation in self._equations)])
+        used = syntax.parameters_in(equation.residual for equation in self._equations)
+        known = dict.fromkeys([*named_values("params", params), *used])
         for name in self._fixed:
             check.one_of("parameter in fixed:", name, known)
 
@@ -97,10 +101,12 @@ class Model:
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
+        """The lower and upper bound of each parameter that has any; a missing bound is infinite."""
         return dict(self._bounds)
 
     @property
     def fixed(self) -> dict[str, float]:
+        """The value of each parameter that is not estimated."""
         return {name: self._values[name] for name in self._fixed}
 
     @property
@@ -109,7 +115,9 @@ class Model:
         return self._given
 
     def __repr__(self) -> str:
-        stated = getattr(self._function, "__name__", "function") if self._function else repr(list(self._source))
+        stated = repr(list(self._source))
+        if self._function:
+            stated = getattr(self._function, "__name__", "function")
         options = {"params": self._values, "bounds": self._bounds, "fixed": list(self._fixed)}
         arguments = [stated, *(f"{key}={value}" for key, value in options.items() if value)]
         if self._given is not None:
@@ -142,14 +150,26 @@ def restarted(model: Model, values: dict[str, float], default_given: int | None)
 
 
 class Parameters:
-    """A model's parameters as vectors: all of them in order, and the free ones among them."""
+    """A model's parameters as vectors: all of them in order, and the free ones among them.
+
+    Attributes
+    ----------
+    names, values
+        The name and the start value of every parameter, fixed ones included.
+    context
+        The text of the model, whose definitions other expressions may use.
+    free, free_names
+        The positions and the names of the parameters that are estimated.
+    lower, upper, start
+        Their bounds and start values, each of shape (free,).
+    """
 
     def __init__(self, model: Model) -> None:
         self._arrange(model._values, model._fixed, model._bounds, model._source)
 
     @classmethod
     def stated(cls, params: Any, bounds: Bounds | None, fixed: Any, context: tuple[str, ...] = ()) -> Parameters:
-        """From the arguments that `Model` takes, for a family that has no `Model`."""
+        """Build them from the arguments that `Model` takes, for a family that has no `Model`."""
         parameters = cls.__new__(cls)
         parameters._arrange(*_read_parameters(params, bounds, fixed), context)
         return parameters
@@ -157,25 +177,31 @@ class Parameters:
     def _arrange(
         self, values: dict[str, float], fixed: tuple[str, ...], bounds: Limits, context: tuple[str, ...]
     ) -> None:
-        self.names, self.context = tuple(values), context
+        """Set the attributes, in the order that the fingerprints in stored checkpoints depend on."""
+        self.names = tuple(values)
+        self.context = context
         self.values = np.array(list(values.values()), dtype=float)
-        self.free = np.array([k for k, name in enumerate(self.names) if name not in fixed], dtype=np.intp)
-        self.free_names = tuple(self.names[k] for k in self.free)
+        free = [position for position, name in enumerate(self.names) if name not in fixed]
+        self.free = np.array(free, dtype=np.intp)
+        self.free_names = tuple(self.names[position] for position in free)
         self.lower, self.upper = bound_arrays(bounds, self.free_names)
         self.start = self.values[self.free]
 
     def complete(self, free_values: Floats) -> Floats:
+        """Return the values of all parameters, given those of the free ones."""
         values = self.values.copy()
         values[self.free] = free_values
         return values
 
     def describe(self, free_values: Floats) -> str:
+        """Return the free parameters with those values, as text for a message."""
         return check.listing(f"{name} = {x:.6g}" for name, x in zip(self.free_names, free_values, strict=True))
 
 
 def _read_parameters(
     params: Any, bounds: Bounds | None, fixed: Any
 ) -> tuple[dict[str, float], tuple[str, ...], Limits]:
+    """Check the arguments, and return the start values, the names of the fixed parameters, and the bounds."""
     values = named_values("params", params)
     if hasattr(fixed, "items"):
         values.update(named_values("fixed", fixed))
@@ -191,21 +217,26 @@ def require_estimable(model: Model, used_elsewhere: Sequence[str] = ()) -> None:
     """Refuse free parameters that the equations show no smooth dependence on."""
     require_differentiable(model)
     used = syntax.parameters_in(equation.residual for equation in model._equations) | set(used_elsewhere)
-    if model._equations and (unused := [name for name in model._values if name not in (*used, *model._fixed)]):
+    unused = [name for name in model._values if name not in used and name not in model._fixed]
+    if model._equations and unused:
         raise IdentificationError(f"No equation uses {check.quoted(unused)}. Remove it from params, or fix it.")
 
 
 def is_differentiable(model: Model) -> bool:
+    """Tell whether the equations are free of jumps in the parameters that are estimated."""
     return not _jumping(model)
 
 
 def _jumping(model: Model) -> list[str]:
-    inside = syntax.parameters_in(syntax.comparisons_in(equation.residual for equation in model._equations))
-    return sorted(inside - set(model._fixed))
+    """Return the free parameters that stand inside an indicator."""
+    indicators = syntax.comparisons_in(equation.residual for equation in model._equations)
+    return sorted(syntax.parameters_in(indicators) - set(model._fixed))
 
 
 def require_differentiable(model: Model) -> None:
-    if inside := _jumping(model):
+    """Refuse equations that jump in a free parameter."""
+    inside = _jumping(model)
+    if inside:
         raise InputError(
             f"The equations jump in {check.quoted(inside)}, inside an indicator, so derivatives say nothing of it. "
             "Fix it; or use mcmc; or smooth the step, since normcdf((b - x) / h) approximates indicator(x < b)."
@@ -213,42 +244,48 @@ def require_differentiable(model: Model) -> None:
 
 
 def named_values(label: str, values: Any) -> dict[str, float]:
-    """A mapping or Series from names to finite numbers, as a dict."""
+    """Return a mapping or Series from names to finite numbers, as a dict."""
     if not hasattr(values, "items"):
         raise InputError(f'{label} must map names to values, as in {{"beta": 0.99}}, not {type(values).__name__}.')
     result = {}
     for name, value in values.items():
         if not isinstance(name, str) or name in result:
             raise InputError(f"The names in {label} must be distinct strings, and {name!r} is not.")
-        finite = isinstance(value, float) and math.isfinite(value)
-        result[name] = float(value) if finite else check.finite_number(f"{label}[{name!r}]", value)
+        if isinstance(value, float) and math.isfinite(value):
+            result[name] = float(value)
+        else:
+            result[name] = check.finite_number(f"{label}[{name!r}]", value)
     return result
 
 
 def read_limits(name: str, pair: Any) -> tuple[float, float]:
+    """Return the lower and upper bound of one parameter, with None read as no bound."""
     try:
         lower, upper = pair
-        limits = (-math.inf if lower is None else float(lower), math.inf if upper is None else float(upper))
+        lower = -math.inf if lower is None else float(lower)
+        upper = math.inf if upper is None else float(upper)
     except (TypeError, ValueError):
         raise InputError(f"The bounds of {name!r} must be a pair (lower, upper), not {pair!r}.") from None
-    if not limits[0] < limits[1]:
+    if not lower < upper:
         raise InputError(f"The bounds of {name!r}, {pair!r}, leave no room. To hold it at one value, use fixed.")
-    return limits
+    return lower, upper
 
 
 def bound_arrays(bounds: Mapping[str, tuple[float, float]], names: Sequence[str]) -> tuple[Floats, Floats]:
+    """Return the lower and the upper bounds of those names, which are infinite where none is given."""
     limits = np.array([bounds.get(name, (-math.inf, math.inf)) for name in names], dtype=float).reshape(-1, 2)
     return limits[:, 0], limits[:, 1]
 
 
 def read_bounds(bounds: Bounds, values: dict[str, float]) -> dict[str, tuple[float, float]]:
+    """Return the bounds by name, after checking that each names a parameter and holds its start value."""
     if not hasattr(bounds, "items"):
         raise InputError('bounds must map names to pairs, as in {"beta": (0, 1)}.')
     result = {}
     for name, pair in bounds.items():
         check.one_of("parameter in bounds:", name, values)
-        limits = read_limits(name, pair)
-        if not limits[0] <= values[name] <= limits[1]:
+        lower, upper = read_limits(name, pair)
+        if not lower <= values[name] <= upper:
             raise InputError(f"The start value of {name!r}, {values[name]:g}, is outside its bounds {pair!r}.")
-        result[name] = limits
+        result[name] = (lower, upper)
     return result

@@ -1,21 +1,23 @@
-"""The grammar of equations. Text becomes a tree here, and is never evaluated as Python."""
+"""The grammar of equations. Text becomes an expression here, and is never evaluated as Python."""
 
 import functools
 import math
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore.language import syntax
-from tiltcore.language.syntax import Call, Column, Expression, Number, Parameter
+from tiltcore.language.syntax import Call, Column, Expression, Leaf, Number, Parameter
 from tiltcore.language.tokens import RELATIONS, Statement, Token, error_at, statements
 
 MAX_EQUATIONS = 200
 MAX_SIZE = 20_000
 MAX_DEPTH = 60
 MAX_SHIFT = 1000
+# A lead or lag of a definition is a new copy of it. This bounds the terms copied, whether or not equations use them.
+MAX_COPIED = 200_000
 
 FUNCTIONS = ("exp", "log", "sqrt", "abs", "min", "max", "normcdf", "indicator")
 
@@ -31,7 +33,7 @@ class Equation:
 
 
 def parse_equations(texts: Iterable[str], parameters: Collection[str], least: int = 1) -> tuple[Equation, ...]:
-    """Equations with their definitions written in. A definition may stand before or after its uses."""
+    """Return equations with their definitions written in. A definition may stand before or after its uses."""
     scope = _Scope(parameters)
     conditions = scope.read(texts)
     if not least <= len(conditions) <= MAX_EQUATIONS:
@@ -39,20 +41,20 @@ def parse_equations(texts: Iterable[str], parameters: Collection[str], least: in
     for name in scope.definitions:
         scope.expand(name)
     equations = tuple(_Parser(statement, scope).equation() for statement in conditions)
-    size = sum(equation.residual.size for equation in equations if isinstance(equation.residual, Call))
-    if size > MAX_SIZE:
-        raise InputError(f"The equations hold {size:,} terms and operations, and the limit is {MAX_SIZE:,}.")
+    _require_small(equation.residual for equation in equations)
     return equations
 
 
 @functools.lru_cache(maxsize=1024)
 def parse_expression(text: str, parameters: tuple[str, ...] = (), context: tuple[str, ...] = ()) -> Expression:
-    """One expression, which may use the definitions among the equations in `context`."""
-    return _parser_in_context(text, parameters, context).whole_expression()
+    """Return one expression, which may use the definitions among the equations in `context`."""
+    expression = _parser_in_context(text, parameters, context).whole_expression()
+    _require_small([expression])
+    return expression
 
 
 def lagged_leads(texts: Iterable[str], parameters: Collection[str]) -> set[str]:
-    """The definitions that hold a lead, and that those valid equations or expressions use with a lag."""
+    """Return the definitions that hold a lead, and that those valid equations or expressions use with a lag."""
     scope = _Scope(parameters)
     for statement in scope.read(texts):
         _Parser(statement, scope).equation()
@@ -60,44 +62,73 @@ def lagged_leads(texts: Iterable[str], parameters: Collection[str]) -> set[str]:
 
 
 def parse_column(key: str) -> Column:
-    """A column from its name, which needs no quoting, and any date, as in "c(+1)"."""
+    """Return a column from its name, which needs no quoting, and any date, as in "c(+1)"."""
     dated = re.fullmatch(r"`?(.+?)`?\s*\(\s*([-+]?\d{1,6})\s*\)", key)
-    return Column(dated[1], int(dated[2])) if dated else Column(key)
+    if dated is None:
+        return Column(key)
+    return Column(dated[1], int(dated[2]))
 
 
 def parse_restriction(text: str, parameters: tuple[str, ...], context: tuple[str, ...]) -> Equation:
-    return _parser_in_context(text, parameters, context).equation()
+    """Return one equation or inequality, which may use the definitions among the equations in `context`."""
+    equation = _parser_in_context(text, parameters, context).equation()
+    _require_small([equation.residual])
+    return equation
+
+
+def _require_small(expressions: Iterable[Expression]) -> None:
+    size = syntax.graph_size(expressions)
+    if size > MAX_SIZE:
+        raise InputError(f"The equations hold {size:,} terms and operations, and the limit is {MAX_SIZE:,}.")
+
+
+def _copied(expression: Expression, columns: Mapping[Leaf, Expression]) -> Expression:
+    """Return the expression with its columns replaced, as a tree in which no call is shared."""
+    if isinstance(expression, Call):
+        return Call(expression.operation, tuple(_copied(arg, columns) for arg in expression.args))
+    if isinstance(expression, Column):
+        return columns[expression]
+    return expression
 
 
 def _parser_in_context(text: str, parameters: tuple[str, ...], context: tuple[str, ...]) -> "_Parser":
-    found, scope = statements(text), _Scope(parameters)
+    """Return a parser for one statement, which knows the definitions in `context`."""
+    found = statements(text)
     if len(found) != 1:
         raise InputError(f"Expected one expression, not {text!r}.")
+    scope = _Scope(parameters)
     scope.read(context)
     return _Parser(found[0], scope)
 
 
 class _Scope:
+    """What the statements of one model have in common: its parameters, its definitions, and how names were used."""
+
     def __init__(self, parameters: Collection[str]) -> None:
         self.parameters = parameters
         self.definitions: dict[str, Statement] = {}
         self.nesting = 0
+        self.copied_terms = 0
+        # The names of functions that were used as columns without a date, and those that were followed by a lag.
         self.bare_names: set[str] = set()
         self.lagged_functions: set[str] = set()
         self.lagged_leads: set[str] = set()
+        # None marks a definition that is being expanded.
         self._expanded: dict[str, Expression | None] = {}
 
     def read(self, texts: Iterable[str]) -> list[Statement]:
         """Note the definitions, and return the other statements."""
         others = []
-        for statement in (statement for text in texts for statement in statements(text)):
-            if len(statement.tokens) > 1 and statement.tokens[1].kind == ":=":
-                self.define(statement)
-            else:
-                others.append(statement)
+        for text in texts:
+            for statement in statements(text):
+                if len(statement.tokens) > 1 and statement.tokens[1].kind == ":=":
+                    self.define(statement)
+                else:
+                    others.append(statement)
         return others
 
     def define(self, statement: Statement) -> None:
+        """Note a statement of the form `name := expression`, without parsing it yet."""
         name = statement.tokens[0]
         if name.kind not in ("name", "quoted"):
             raise error_at(statement.source, name.start, "Only a name can be defined.")
@@ -106,6 +137,7 @@ class _Scope:
         self.definitions[name.text] = statement
 
     def expand(self, name: str) -> Expression:
+        """Return the expression that a name is defined as. Every use gets the same object."""
         if name not in self._expanded:
             self._expanded[name] = None
             self._expanded[name] = _Parser(self.definitions[name], self, start=2).whole_expression()
@@ -114,49 +146,80 @@ class _Scope:
             raise InputError(f"The definition of {name!r} refers to itself. To transform a column, use a new name.")
         return expression
 
+    def shifted(self, definition: Expression, periods: int) -> Expression:
+        """Return an expanded definition at another date, and count the terms that this copies."""
+        if not isinstance(definition, Call):
+            return syntax.shifted(definition, periods)
+        if definition.tree_size <= MAX_SIZE and self.copied_terms + definition.tree_size <= MAX_COPIED // 2:
+            # The fingerprints in stored checkpoints depend on which calls are one object, so small copies stay trees.
+            self.copied_terms += definition.tree_size
+            return _copied(definition, syntax.shifted_columns(definition, periods))
+        self.copied_terms += syntax.graph_size([definition])
+        if self.copied_terms > MAX_COPIED:
+            raise InputError(f"The leads and lags of definitions pass the limit of {MAX_COPIED:,} terms in all.")
+        return syntax.shifted(definition, periods)
+
 
 class _Parser:
-    """Recursive descent, a method for each level of precedence."""
+    """Parses one statement by recursive descent, with a method for each level of precedence."""
 
     def __init__(self, statement: Statement, scope: _Scope, start: int = 0) -> None:
         end = statement.tokens[-1].stop
-        self.statement, self.scope, self.position = statement, scope, start
+        self.statement = statement
+        self.scope = scope
+        self.position = start
         self.tokens = (*statement.tokens, Token("end", "", end, end))
 
     def equation(self) -> Equation:
-        residual, relation = self.sum(), self.accept(*RELATIONS)
-        if relation is not None:
-            left, right = residual, self.sum()
-            if relation.kind == "<=":
-                left, right = right, left
-            residual = self.checked(syntax.add(left, syntax.negate(right)))
+        """Parse the statement as a condition. An expression alone is set equal to zero."""
+        left = self.sum()
+        relation = self.accept(*RELATIONS)
+        if relation is None:
+            self.expect("end")
+            return Equation(self.statement.text, left, inequality=False)
+        right = self.sum()
+        at_most = relation.kind == "<="
+        larger = right if at_most else left
+        smaller = left if at_most else right
+        residual = self.checked(syntax.add(larger, syntax.negate(smaller)))
         self.expect("end")
-        kind = "=" if relation is None else relation.kind
-        return Equation(self.statement.text, residual, kind != "=", kind == "<=")
+        return Equation(self.statement.text, residual, inequality=relation.kind != "=", at_most=at_most)
 
     def whole_expression(self) -> Expression:
+        """Parse the rest of the statement as one expression."""
         expression = self.sum()
         self.expect("end")
         return expression
 
     def sum(self) -> Expression:
+        """Parse terms that are joined by + and -."""
         terms = [self.product()]
         while sign := self.accept("+", "-"):
-            terms.append(self.product() if sign.kind == "+" else syntax.negate(self.product()))
+            term = self.product()
+            if sign.kind == "-":
+                term = syntax.negate(term)
+            terms.append(term)
         return self.checked(syntax.add(*terms))
 
     def product(self) -> Expression:
+        """Parse factors that are joined by * and /."""
         factors = [self.signed()]
         while sign := self.accept("*", "/"):
-            factors.append(self.signed() if sign.kind == "*" else syntax.reciprocal(self.signed()))
+            factor = self.signed()
+            if sign.kind == "/":
+                factor = syntax.reciprocal(factor)
+            factors.append(factor)
         return syntax.multiply(*factors)
 
     def signed(self) -> Expression:
+        """Parse a factor with any signs and powers. A power binds first, so -x^2 is -(x^2)."""
         self.scope.nesting += 1
         if self.scope.nesting > MAX_DEPTH:
             raise self.error(f"This is nested too deeply; the limit is {MAX_DEPTH} levels.")
-        if sign := self.accept("+", "-"):
-            result = self.signed() if sign.kind == "+" else syntax.negate(self.signed())
+        if self.accept("+"):
+            result = self.signed()
+        elif self.accept("-"):
+            result = syntax.negate(self.signed())
         else:
             result = self.atom()
             if self.accept("^"):
@@ -165,7 +228,9 @@ class _Parser:
         return self.checked(result)
 
     def atom(self) -> Expression:
-        if token := self.accept("number"):
+        """Parse a number, a bracket, a call of a function, or a name."""
+        token = self.accept("number")
+        if token is not None:
             if not math.isfinite(float(token.text)):
                 raise self.error("This number is too large.", token)
             return Number(float(token.text))
@@ -183,6 +248,7 @@ class _Parser:
         return self.variable(token)
 
     def variable(self, token: Token) -> Expression:
+        """Parse what follows a name, which is a parameter, a definition or else a column."""
         name = token.text
         if name in self.scope.parameters:
             if self.next.kind == "(":
@@ -192,13 +258,17 @@ class _Parser:
         if name not in self.scope.definitions:
             return Column(name, shift)
         expanded = self.scope.expand(name)
-        if shift and not syntax.columns_in([expanded]):
+        if not shift:
+            return expanded
+        columns = syntax.columns_in([expanded])
+        if not columns:
             raise self.error(f"{name!r} holds no data, so it has no leads or lags. To multiply, write *.", token)
-        if shift < 0 and any(column.shift > 0 for column in syntax.columns_in([expanded])):
+        if shift < 0 and any(column.shift > 0 for column in columns):
             self.scope.lagged_leads.add(name)
-        return syntax.shifted(expanded, shift)
+        return self.scope.shifted(expanded, shift)
 
     def shift(self, name: Token) -> int:
+        """Parse the lead or lag in brackets after a name."""
         written = self.written_shift()
         if written is None:
             raise self.error(
@@ -208,11 +278,14 @@ class _Parser:
             )
         if abs(float(written)) > MAX_SHIFT:
             raise self.error(f"Leads and lags are limited to {MAX_SHIFT:,} periods.", name)
-        self.position += 3 + (written[0] in "+-")
+        self.expect("(")
+        self.accept("+", "-")
+        self.expect("number")
+        self.expect(")")
         return int(float(written))
 
     def written_shift(self) -> str | None:
-        """The "+1" of a "(+1)" that comes next."""
+        """Return the "+1" of a "(+1)" that comes next, without moving past it."""
         ahead = self.tokens[self.position : self.position + 4]
         kinds = [token.kind for token in ahead]
         if kinds[:3] == ["(", "number", ")"] and ahead[1].text.isdecimal():
@@ -232,6 +305,7 @@ class _Parser:
             raise self.error(f"{token.text} is also a function. Write the column as `{token.text}`.", token)
 
     def call(self, name: Token) -> Expression:
+        """Parse the arguments of a function, after its opening bracket."""
         if name.text == "indicator":
             return self.indicator()
         args = [self.sum()]
@@ -244,10 +318,15 @@ class _Parser:
             return Call(name.text, (args[0],))
         if len(args) < 2:
             raise self.error(f"{name.text} takes two or more arguments.", name)
-        return functools.reduce(lambda a, b: self.checked(Call(name.text, (a, b))), args)
+        extreme = args[0]
+        for arg in args[1:]:
+            extreme = self.checked(Call(name.text, (extreme, arg)))
+        return extreme
 
     def indicator(self) -> Expression:
-        left, relation = self.sum(), self.accept("<", ">", *RELATIONS)
+        """Parse the comparison inside `indicator`, as an expression that is one where it holds and else zero."""
+        left = self.sum()
+        relation = self.accept("<", ">", *RELATIONS)
         if relation is None:
             raise self.error("indicator needs a comparison, as in indicator(x > 0).")
         right = self.sum()
@@ -255,33 +334,40 @@ class _Parser:
         if relation.kind == "=":
             return syntax.multiply(Call("less_equal", (left, right)), Call("less_equal", (right, left)))
         operation = "less_equal" if "=" in relation.kind else "less"
-        return Call(operation, (left, right) if "<" in relation.kind else (right, left))
+        if "<" in relation.kind:
+            return Call(operation, (left, right))
+        return Call(operation, (right, left))
 
     @property
     def next(self) -> Token:
+        """The first token that has not been read."""
         return self.tokens[self.position]
 
     def accept(self, *kinds: str) -> Token | None:
+        """Read and return the next token, if it is of one of these kinds."""
         if self.next.kind not in kinds:
             return None
         self.position += 1
         return self.tokens[self.position - 1]
 
     def expect(self, kind: str) -> None:
+        """Read a token of this kind, or explain the likely mistake."""
         if self.accept(kind):
             return
         if self.next.kind in ("name", "quoted", "number", "("):
             raise self.error("Expected an operator here. To multiply, write *. A name with spaces needs `backticks`.")
         if self.next.kind in ("<", ">"):
             raise self.error("State an inequality with >= or <=. For a 0-1 variable, write indicator(x > 0).")
-        raise self.error("Expected a closing bracket." if kind == ")" else f"Unexpected {self.next.text!r}.")
+        if kind == ")":
+            raise self.error("Expected a closing bracket.")
+        raise self.error(f"Unexpected {self.next.text!r}.")
 
     def checked(self, expression: Expression) -> Expression:
-        if isinstance(expression, Call) and (expression.size > MAX_SIZE or expression.depth > MAX_DEPTH):
-            raise self.error(
-                f"With its definitions written out, this passes the limit of {MAX_SIZE:,} terms or {MAX_DEPTH} levels."
-            )
+        """Return the expression, unless it is nested too deeply."""
+        if isinstance(expression, Call) and expression.depth > MAX_DEPTH:
+            raise self.error(f"With its definitions written out, this passes the limit of {MAX_DEPTH} levels.")
         return expression
 
     def error(self, message: str, token: Token | None = None) -> InputError:
+        """Return an error that points at the token, which by default is the next one."""
         return error_at(self.statement.source, (token or self.next).start, message)

@@ -1,30 +1,45 @@
-"""Expression trees. They are plain values: hashable, comparable and picklable."""
+"""Expressions as they were written. They are plain values: hashable, comparable and picklable.
+
+An expression may use a part many times, as when a definition is written into several places. Everything here visits
+each distinct part once, and without recursion, so its cost follows the size of the graph and not that of the tree.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+import hashlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
+
+# A larger call is abbreviated in its repr, which writes out shared parts at each use.
+_MAX_SHOWN = 1000
 
 
 @dataclass(frozen=True)
 class Number:
+    """A constant."""
+
     value: float
 
 
 @dataclass(frozen=True)
 class Parameter:
+    """A parameter of the model, whether free or fixed."""
+
     name: str
 
 
 @dataclass(frozen=True, order=True)
 class Column:
+    """A column of the data, `shift` periods ahead. A lag has a negative shift."""
+
     name: str
     shift: int = 0
 
     def __str__(self) -> str:
-        return f"{self.name}({self.shift:+d})" if self.shift else self.name
+        if not self.shift:
+            return self.name
+        return f"{self.name}({self.shift:+d})"
 
 
 @dataclass(frozen=True)
@@ -35,19 +50,49 @@ class Input:
     index: int = 0
 
 
-@dataclass(frozen=True)
 class Call:
-    operation: str
-    args: tuple[Expression, ...]
+    """An operation on other expressions, which is never changed once it is made.
 
-    @cached_property
-    def size(self) -> int:
-        """The count of nodes, with shared ones counted at each use."""
-        return 1 + sum(arg.size if isinstance(arg, Call) else 1 for arg in self.args)
+    `tree_size` counts its terms and operations with shared parts counted at each use, and `depth` its levels.
+    Calls are hashed and compared by a 128-bit digest of their structure, which takes constant time.
+    """
 
-    @cached_property
-    def depth(self) -> int:
-        return 1 + max((arg.depth for arg in self.args if isinstance(arg, Call)), default=0)
+    # Stored checkpoints digest the values in __dict__, in their order, so the digest is kept outside it.
+    __slots__ = ("__dict__", "_digest")
+    __match_args__ = ("operation", "args")
+
+    def __init__(self, operation: str, args: tuple[Expression, ...]) -> None:
+        self.operation = operation
+        self.args = args
+        self.tree_size: int = 1
+        self.depth: int = 1
+        parts = [operation]
+        for arg in args:
+            if isinstance(arg, Call):
+                self.tree_size += arg.tree_size
+                self.depth = max(self.depth, arg.depth + 1)
+                parts.append(arg._digest)
+            else:
+                self.tree_size += 1
+                parts.append(_spelling(arg))
+        self._digest: str = hashlib.blake2b(" ".join(parts).encode(), digest_size=16).hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Call) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __repr__(self) -> str:
+        if self.tree_size > _MAX_SHOWN:
+            return f"Call(operation={self.operation!r}, args=<{self._digest}>)"
+        return f"Call(operation={self.operation!r}, args={self.args!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"operation": self.operation, "args": self.args}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Call.__init__(self, state["operation"], state["args"])
 
 
 Leaf: TypeAlias = Parameter | Column | Input
@@ -56,73 +101,140 @@ Expression: TypeAlias = Number | Leaf | Call
 COMPARISONS = ("less", "less_equal")
 
 
+def _spelling(atom: Number | Leaf) -> str:
+    """Return text that is the same for two numbers or leaves exactly when they are equal."""
+    if isinstance(atom, Number):
+        return repr(float(atom.value) + 0.0)  # The sum turns -0.0 into 0.0.
+    if isinstance(atom, Parameter):
+        return f"parameter{str(atom.name)!r}"
+    if isinstance(atom, Column):
+        return f"column{str(atom.name)!r}{atom.shift}"
+    return f"input{atom.kind!r}{atom.index}"
+
+
 def add(*terms: Expression) -> Expression:
-    return terms[0] if len(terms) == 1 else Call("add", terms)
+    """Return the sum of the terms."""
+    if len(terms) == 1:
+        return terms[0]
+    return Call("add", terms)
 
 
 def multiply(*factors: Expression) -> Expression:
-    return factors[0] if len(factors) == 1 else Call("multiply", factors)
+    """Return the product of the factors."""
+    if len(factors) == 1:
+        return factors[0]
+    return Call("multiply", factors)
 
 
 def negate(term: Expression) -> Expression:
-    return Number(-term.value) if isinstance(term, Number) else multiply(Number(-1.0), term)
+    """Return minus the term."""
+    if isinstance(term, Number):
+        return Number(-term.value)
+    return multiply(Number(-1.0), term)
 
 
 def reciprocal(term: Expression) -> Expression:
+    """Return one over the term."""
     return Call("power", (term, Number(-1.0)))
 
 
 def derivative(expression: Expression, leaf: Leaf) -> Expression:
+    """Return the derivative in a leaf, which is worked out when it is compiled."""
     return Call("derivative", (expression, leaf))
 
 
 def inputs(kind: str, count: int) -> tuple[Input, ...]:
+    """Return that many inputs of one kind, numbered from zero."""
     return tuple(Input(kind, index) for index in range(count))
 
 
 def walk(expressions: Iterable[Expression]) -> Iterator[Expression]:
-    """Every node, arguments before the calls that use them."""
-    for expression in expressions:
-        if isinstance(expression, Call):
-            yield from walk(expression.args)
-        yield expression
+    """Yield each distinct part once, from left to right, and arguments before the calls that use them."""
+    seen: set[Expression] = set()
+    stack: list[tuple[Call | None, Iterator[Expression]]] = [(None, iter(expressions))]
+    while stack:
+        parent, remaining = stack[-1]
+        for part in remaining:
+            if part in seen:
+                continue
+            seen.add(part)
+            if isinstance(part, Call):
+                stack.append((part, iter(part.args)))
+                break
+            yield part
+        else:
+            stack.pop()
+            if parent is not None:
+                yield parent
+
+
+def graph_size(expressions: Iterable[Expression]) -> int:
+    """Count the terms and operations. The contents of a repeated part count once, and each use of it as one term."""
+    calls = [expression for expression in expressions if isinstance(expression, Call)]
+    return len(calls) + sum(len(part.args) for part in walk(calls) if isinstance(part, Call))
 
 
 def columns_in(expressions: Iterable[Expression]) -> tuple[Column, ...]:
-    return tuple(dict.fromkeys(node for node in walk(expressions) if isinstance(node, Column)))
+    """Return the dated columns, in the order of their first use."""
+    return tuple(part for part in walk(expressions) if isinstance(part, Column))
 
 
 def parameters_in(expressions: Iterable[Expression]) -> set[str]:
-    return {node.name for node in walk(expressions) if isinstance(node, Parameter)}
+    """Return the names of the parameters."""
+    return {part.name for part in walk(expressions) if isinstance(part, Parameter)}
 
 
 def comparisons_in(expressions: Iterable[Expression]) -> list[Expression]:
-    """The indicators: the only places where an expression can jump."""
-    return [node for node in walk(expressions) if isinstance(node, Call) and node.operation in COMPARISONS]
+    """Return the indicators, which are the only places where an expression can jump."""
+    return [part for part in walk(expressions) if isinstance(part, Call) and part.operation in COMPARISONS]
 
 
 def linear_coefficient(expression: Expression, leaf: Leaf) -> Expression | None:
-    """The coefficient of a leaf that the expression holds, or None if the expression is not linear in it."""
-    if not isinstance(expression, Call):
-        return Number(1.0)
-    holding = [arg for arg in expression.args if leaf in walk([arg])]
-    coefficients = [found for arg in holding if (found := linear_coefficient(arg, leaf)) is not None]
-    if len(coefficients) < len(holding):
-        return None
-    if expression.operation == "add":
-        return add(*coefficients)
-    if expression.operation == "multiply" and len(holding) == 1:
-        return multiply(*coefficients, *(arg for arg in expression.args if arg is not holding[0]))
-    return None
+    """Return the coefficient of a leaf that the expression holds, or None if the expression is not linear in it."""
+    coefficients: dict[Expression, Expression] = {leaf: Number(1.0)}
+    for part in walk([expression]):
+        if not isinstance(part, Call):
+            continue
+        holding = [arg for arg in part.args if arg in coefficients]
+        if part.operation == "add" and (holding or part is expression):
+            coefficients[part] = add(*(coefficients[arg] for arg in holding))
+        elif part.operation == "multiply" and len(holding) == 1:
+            others = [arg for arg in part.args if arg not in coefficients]
+            coefficients[part] = multiply(coefficients[holding[0]], *others)
+        elif holding:
+            return None
+    return coefficients.get(expression)
+
+
+def rebuild(expression: Expression, rule: Callable[[Expression, tuple[Expression, ...]], Expression]) -> Expression:
+    """Rewrite from the leaves up. `rule` takes each distinct part and its rewritten arguments, if it has any."""
+    rewritten: dict[Expression, Expression] = {}
+    for part in walk([expression]):
+        args = part.args if isinstance(part, Call) else ()
+        rewritten[part] = rule(part, tuple(rewritten[arg] for arg in args))
+    return rewritten[expression]
 
 
 def substitute(expression: Expression, replacements: Mapping[Leaf, Expression]) -> Expression:
-    if isinstance(expression, Call):
-        return Call(expression.operation, tuple(substitute(arg, replacements) for arg in expression.args))
-    return expression if isinstance(expression, Number) else replacements.get(expression, expression)
+    """Return the expression with leaves replaced. The replacements themselves are left as they are."""
+
+    def replace(part: Expression, args: tuple[Expression, ...]) -> Expression:
+        if isinstance(part, Call):
+            return Call(part.operation, args)
+        if isinstance(part, Number):
+            return part
+        return replacements.get(part, part)
+
+    return rebuild(expression, replace)
+
+
+def shifted_columns(expression: Expression, periods: int) -> dict[Leaf, Expression]:
+    """Map each column of the expression to the same column that many periods later."""
+    return {column: Column(column.name, column.shift + periods) for column in columns_in([expression])}
 
 
 def shifted(expression: Expression, periods: int) -> Expression:
+    """Return the expression dated that many periods later."""
     if not periods:
         return expression
-    return substitute(expression, {old: Column(old.name, old.shift + periods) for old in columns_in([expression])})
+    return substitute(expression, shifted_columns(expression, periods))

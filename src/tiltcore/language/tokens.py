@@ -1,5 +1,6 @@
 """From text to statements made of tokens. Anything outside this small alphabet is refused."""
 
+import itertools
 import re
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,9 +19,14 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _SPELLINGS = {"**": "^", "==": "=", "−": "-", "×": "*", "·": "*", "≥": ">=", "≤": "<="}
+# A statement can end with one of the first kinds of token, and cannot start with one of the second.
+_ENDINGS = ("number", "name", "quoted", ")")
+_CONTINUATIONS = ("+", "*", "/", "^", ":=", *RELATIONS)
 
 
 class Token(NamedTuple):
+    """A number, name or sign, which spans `source[start:stop]`."""
+
     kind: str  # "number", "name", "quoted", "end", or the sign itself
     text: str
     start: int
@@ -29,18 +35,26 @@ class Token(NamedTuple):
 
 @dataclass(frozen=True)
 class Statement:
+    """The tokens of one equation or definition, with the whole text that they came from."""
+
     source: str
     tokens: tuple[Token, ...]
 
     @property
     def text(self) -> str:
         """The statement on one line, without comments."""
-        pairs = zip(self.tokens, (self.tokens[0], *self.tokens), strict=False)
-        return "".join(" " * (token.start > last.stop) + self.source[token.start : token.stop] for token, last in pairs)
+        pieces = []
+        previous_stop = self.tokens[0].start
+        for token in self.tokens:
+            if token.start > previous_stop:
+                pieces.append(" ")
+            pieces.append(self.source[token.start : token.stop])
+            previous_stop = token.stop
+        return "".join(pieces)
 
 
 def error_at(source: str, position: int, message: str) -> InputError:
-    """An error that shows the line, with a caret under the position."""
+    """Return an error that shows the line, with a caret under the position."""
     start = max(source.rfind("\n", 0, position) + 1, position - 60)
     line = source[start : position + 40].partition("\n")[0].replace("\t", " ")
     return InputError(f"{message}\n    {line}\n    {' ' * (position - start)}^")
@@ -49,30 +63,35 @@ def error_at(source: str, position: int, message: str) -> InputError:
 def statements(source: str) -> list[Statement]:
     """Split at semicolons, and at line ends that leave nothing unfinished."""
     groups: list[list[Token]] = [[]]
-    depth, new_line = 0, False
+    open_brackets = 0
+    new_line = False
     for token in _tokens(source):
         if token.kind == "\n":
             new_line = True
             continue
         current = groups[-1]
-        finished = bool(current) and depth == 0 and current[-1].kind in ("number", "name", "quoted", ")")
-        if token.kind == ";" or (new_line and finished and token.kind not in ("+", "*", "/", "^", ":=", *RELATIONS)):
+        finished = bool(current) and open_brackets == 0 and current[-1].kind in _ENDINGS
+        if token.kind == ";" or (new_line and finished and token.kind not in _CONTINUATIONS):
             groups.append([])
         if token.kind != ";":
             groups[-1].append(token)
-        depth += (token.kind == "(") - (token.kind == ")")
+        if token.kind == "(":
+            open_brackets += 1
+        elif token.kind == ")":
+            open_brackets -= 1
         new_line = False
     found = [Statement(source, tuple(group)) for group in groups if group]
-    for before, after in zip(found, found[1:], strict=False):  # noqa: RUF007
+    for before, after in itertools.pairwise(found):
         _refuse_ambiguous_minus(before, after)
     return found
 
 
 def _refuse_ambiguous_minus(before: Statement, after: Statement) -> None:
+    """Refuse a line that starts with a minus, unless it and the line above are each plainly a whole statement."""
     first = after.tokens[0]
     if first.kind != "-" or ";" in after.source[before.tokens[-1].stop : first.start]:
         return
-    if not all(any(token.kind in (":=", *RELATIONS) for token in part.tokens) for part in (before, after)):
+    if not (_has_two_sides(before) and _has_two_sides(after)):
         raise error_at(
             after.source,
             first.start,
@@ -80,10 +99,16 @@ def _refuse_ambiguous_minus(before: Statement, after: Statement) -> None:
         )
 
 
+def _has_two_sides(statement: Statement) -> bool:
+    return any(token.kind in (":=", *RELATIONS) for token in statement.tokens)
+
+
 def _tokens(source: str) -> list[Token]:
+    """Return the tokens, with line ends among them, and without spaces or comments."""
     if len(source) > MAX_CHARACTERS:
         raise InputError(f"The equations hold {len(source):,} characters, and the limit is {MAX_CHARACTERS:,}.")
-    found, position = [], 0
+    found = []
+    position = 0
     while position < len(source):
         match = _TOKEN.match(source, position)
         if match is None:
@@ -93,10 +118,14 @@ def _tokens(source: str) -> list[Token]:
                 f"{source[position]!r} has no meaning in an equation, which is not Python code. Write leads and lags "
                 "as x(+1) and x(-1), and put a name with unusual characters between backticks.",
             )
-        kind, text = str(match.lastgroup), match.group()
+        kind = str(match.lastgroup)
+        text = match.group()
         if kind == "sign":
-            kind = text = _SPELLINGS.get(text, text)
+            text = _SPELLINGS.get(text, text)
+            kind = text
+        elif kind == "quoted":
+            text = text[1:-1]
         if kind != "space":
-            found.append(Token(kind, text[1:-1] if kind == "quoted" else text, position, match.end()))
+            found.append(Token(kind, text, position, match.end()))
         position = match.end()
     return found

@@ -26,24 +26,32 @@ Linear: TypeAlias = dict[Column | None, Expression]
 
 
 def linear_terms(expression: Expression, text: str) -> Linear:
-    if isinstance(expression, Column):
-        return {expression: Number(1.0)}
-    if not isinstance(expression, Call) or not syntax.columns_in([expression]):
-        return {None: expression}
-    if expression.operation == "add":
-        terms: Linear = {}
-        for part in expression.args:
-            for key, weight in linear_terms(part, text).items():
-                terms[key] = syntax.add(terms[key], weight) if key in terms else weight
-        return terms
-    moving = [arg for arg in expression.args if syntax.columns_in([arg])]
-    if expression.operation != "multiply" or len(moving) > 1:
+    """Return the coefficients of a linear expression. `text` names it in the error if it is not linear."""
+    varying: dict[Expression, Linear] = {}  # for each part that holds a variable
+    for part in syntax.walk([expression]):
+        if isinstance(part, Column):
+            varying[part] = {part: Number(1.0)}
+        elif isinstance(part, Call) and any(arg in varying for arg in part.args):
+            varying[part] = _combined_terms(part, varying, text)
+    return varying.get(expression, {None: expression})
+
+
+def _combined_terms(call: Call, varying: dict[Expression, Linear], text: str) -> Linear:
+    """Return the coefficients of a call, from those of its arguments."""
+    if call.operation == "add":
+        weights: dict[Column | None, list[Expression]] = {}
+        for part in call.args:
+            for key, weight in varying.get(part, {None: part}).items():
+                weights.setdefault(key, []).append(weight)
+        return {key: syntax.add(*parts) for key, parts in weights.items()}
+    moving = [arg for arg in call.args if arg in varying]
+    if call.operation != "multiply" or len(moving) > 1:
         raise InputError(
             f"{text!r} is not linear in {check.quoted(dict.fromkeys(c.name for c in syntax.columns_in(moving)))}. "
             "Linearise it; or, if one of those is a parameter, add it to params."
         )
-    factors = [arg for arg in expression.args if arg is not moving[0]]
-    return {key: syntax.multiply(*factors, weight) for key, weight in linear_terms(moving[0], text).items()}
+    factors = [arg for arg in call.args if arg not in varying]
+    return {key: syntax.multiply(*factors, weight) for key, weight in varying[moving[0]].items()}
 
 
 class Canonical:

@@ -18,8 +18,11 @@ from tiltcore.compiler.programs import compile_program
 from tiltcore.estimators.simulation.design import Engine, Presample
 from tiltcore.evaluation.paths import Paths
 from tiltcore.language import syntax
-from tiltcore.language.parser import MAX_SIZE, Equation, parse_equations
+from tiltcore.language.parser import Equation, parse_equations
 from tiltcore.language.syntax import Call, Column, Expression, Input, Leaf, Number, Parameter
+
+# The levels of nesting in a variable, once the earlier ones of its period are written in.
+MAX_WRITTEN_DEPTH = 200
 
 
 class EquationEngine(Engine):
@@ -55,9 +58,9 @@ class EquationEngine(Engine):
             if early := [c.name for c in syntax.columns_in([right]) if c.name in self.variables and c not in known]:
                 raise InputError(f"The equation for {name!r} uses {check.quoted(early)} before that is defined.")
             self._states[name] = state = syntax.substitute(right, known)
-            if isinstance(state, Call) and (state.size > MAX_SIZE or state.depth > 200):
+            if isinstance(state, Call) and state.depth > MAX_WRITTEN_DEPTH:
                 raise InputError(
-                    f"With earlier variables written out, {name!r} passes the limit of {MAX_SIZE:,} terms."
+                    f"With earlier variables written out, {name!r} passes the limit of {MAX_WRITTEN_DEPTH} levels."
                 )
             known[Column(name)] = self._level(name, state)
 
