@@ -196,7 +196,7 @@ class TestBaseCheck:
         assert np.isnan(fit.identification_f)
         assert f"none, since {reason}" in str(fit.summary())
 
-    def test_changing_it_leaves_the_fit_alone(self, fit):
+    def test_changing_it_leaves_the_fit_density(self, fit):
         values = fit.base_check.params
         values.iloc[0] = -7
         assert fit.base_check.params.iloc[0] != -7

@@ -9,7 +9,7 @@ from typing import TypeAlias
 from tiltcore._errors import InputError
 from tiltcore.data.frame import Data
 from tiltcore.data.sample import Missing, Sample
-from tiltcore.densities.alone import DensityFit, fit_alone
+from tiltcore.densities.density_fit import DensityFit, fit_density
 from tiltcore.densities.family import Family
 from tiltcore.densities.specification import Specification
 from tiltcore.evaluation.parameter_functions import Restrictions
@@ -70,7 +70,7 @@ class Density(Specification):
         """
         bound = BoundData(data, cov, missing)
         sample = bound.sample(self._columns(0), in_time=self._has_memory())
-        return fit_alone(self, bound, sample)
+        return fit_density(self, bound, sample)
 
 
 class Restricted(Density):

@@ -54,7 +54,12 @@ class FittedDensity:
     """`names` and `estimate` are of its own free parameters. Those in `shared` are held at a model's values."""
 
     def __init__(
-        self, family: Family, sample: Sample, restrictions: Sequence[Restrictions], shared: Mapping[str, float]
+        self,
+        family: Family,
+        sample: Sample,
+        restrictions: Sequence[Restrictions],
+        shared: Mapping[str, float],
+        start: Floats | None = None,  # of all the parameters, in place of the family's own
     ) -> None:
         if len(set(family.names)) < len(family.names):
             raise InputError("Two parameters of the base have the same name. Rename the column that causes it.")
@@ -68,7 +73,8 @@ class FittedDensity:
             searched = len(family.names) - len(self.equalities.fixed)
             check.whole_number("The number of parameters in this base", searched, 0, MAX_SEARCHED)
         known = len(self.equalities.fixed) == len(family.names)
-        start = np.zeros(len(family.names)) if known else family.start(self.data)
+        if start is None or self._solved:
+            start = np.zeros(len(family.names)) if known else family.start(self.data)
         start[self._shared_positions] = list(shared.values())
         self._fit(start)
 
@@ -120,6 +126,7 @@ class FittedDensity:
         scales = self._scales(values) if self.equalities.has_equations else np.ones(len(values))
         origin, missed = values[fixed], self.equalities.linearize(values, scales)[0]
         done, step = 0.0, 1.0
+        self.iterations = 0
         while done < 1:
             share, anchor = min(1.0, done + step), values.copy()
             anchor[fixed] = wanted + (1 - share) * (origin - wanted)
@@ -209,6 +216,7 @@ class FittedDensity:
         )
         if found.failure and self.family.kinked:
             found = polish_at_kink(lambda x: self._point(first, x), found, bounds)
+        self.iterations += found.iterations
         member: DensityAtParameters = found.point.detail
         names = [self.family.names[k] for k in own[~found.at_bound]]
         scores = member.scores(None, by_row=True)[:, : len(own)][:, ~found.at_bound]

@@ -13,7 +13,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import ConvergenceError, IdentificationError, collecting_warnings
 from tiltcore.data.frame import Data
 from tiltcore.data.sample import Missing
-from tiltcore.densities.alone import DensityFit, SearchedFit, fit_alone
+from tiltcore.densities.density_fit import DensityFit, SearchedFit, fit_density
 from tiltcore.densities.regression import Names, Shape
 from tiltcore.densities.scaled import Scaled
 from tiltcore.inference.binding import BoundData
@@ -95,7 +95,7 @@ def select_snp(
         if (key := tuple(sizes.values())) not in tried:
             with collecting_warnings() as trouble:
                 try:
-                    tried[key] = fit_alone(SNP(variables, **sizes, **options), bound, sample), trouble
+                    tried[key] = fit_density(SNP(variables, **sizes, **options), bound, sample), trouble
                 except (ConvergenceError, IdentificationError):
                     if not tried:
                         raise

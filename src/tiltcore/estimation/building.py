@@ -31,6 +31,7 @@ class Report:
     causes: Sequence[TiltcoreWarning] = ()  # warnings that explain a failed search, and so come first
     warnings: Sequence[TiltcoreWarning] = ()
     inherited: Sequence[str] = ()  # warnings that an earlier fit has already issued
+    covers_bounds: bool = False  # whether `warnings` already tells of the estimates on a bound
     failed: bool = False  # whether these are no estimates, even if the search converged
     advice: str = ""  # a sentence on what else to try, for the warning of a search that did not converge
     success: str = "yes"  # what the summary says under "Converged" if all went well
@@ -57,7 +58,8 @@ def build_fit(
     diagnostics = list(report.diagnostics)
     if len(found.minima) > 1:
         diagnostics.append(("Local minima", f"{len(found.minima)} from {found.searches} searches"))
-    warnings = [*report.causes, *search_trouble(best.failure, at_bound, report.advice), *report.warnings]
+    untold_bounds = () if report.covers_bounds else at_bound
+    warnings = [*report.causes, *search_trouble(best.failure, untold_bounds, report.advice), *report.warnings]
 
     return kind(
         _title=problem.title,

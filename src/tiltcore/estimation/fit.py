@@ -178,6 +178,8 @@ class EstimatedFit(Fit):
         influence = self._influence
         if influence is None:
             raise UnavailableError("bootstrap", self._problem.why_no_rows)
+        if self._problem.why_no_bootstrap:
+            raise UnavailableError("bootstrap", self._problem.why_no_bootstrap)
         if not self.converged or not influence.names:
             raise InputError("Only a fit that converged, with a free parameter, can be bootstrapped.")
         plan = plan_for(influence, scheme, block)

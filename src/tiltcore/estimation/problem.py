@@ -67,6 +67,7 @@ class EstimationProblem(ABC):
     test_name: str = "Criterion test"
     # The reason why there is no bootstrap and no Hausman test, if the fit is built without influence functions.
     why_no_rows: str = "its estimator does not say how each row of the data moves the estimate"
+    why_no_bootstrap: str = ""  # if the fit has influence functions, but its rows cannot be resampled
 
     @abstractmethod
     def objective(self, x: Floats) -> Point | None:

@@ -84,7 +84,7 @@ def _rows_within(small: Influence, large: Influence) -> np.ndarray:
     late, later = (max(column.shift for column in sample.columns) for sample in (inner, outer))
     theirs = {(column.name, column.shift - later): values for column, values in outer.columns.items()}
     pairs = ((values, theirs.get((column.name, column.shift - late))) for column, values in inner.columns.items())
-    if rows.min() < 0 or any(b is not None and not np.array_equal(a, b[rows]) for a, b in pairs):
+    if rows.min() < 0 or any(b is not None and not np.array_equal(a, b[rows], equal_nan=True) for a, b in pairs):
         raise InputError("The Hausman test needs two fits on the same data, with the rows of one among the other's.")
     ours, others = small.long_run, large.long_run
     same_groups = (ours.groups is None) == (others.groups is None)

@@ -11,7 +11,7 @@ import numpy as np
 
 from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError
-from tiltcore._types import Floats, ParameterValues
+from tiltcore._types import Floats, Indices, ParameterValues
 from tiltcore.language import syntax
 from tiltcore.language.parser import MAX_SHIFT, Equation, parse_equations
 
@@ -172,6 +172,22 @@ class Parameters:
         """Build them from the arguments that `Model` takes, for a family that has no `Model`."""
         parameters = cls.__new__(cls)
         parameters._arrange(*_read_parameters(params, bounds, fixed), context)
+        return parameters
+
+    @classmethod
+    def of_vectors(
+        cls, names: tuple[str, ...], values: Floats, free: Indices, bounds: tuple[Floats, Floats]
+    ) -> Parameters:
+        """From values and bounds for all the names, which are not checked, and the positions of the free ones."""
+        parameters = cls.__new__(cls)
+        parameters.names = names
+        parameters.context = ()
+        parameters.values = values
+        parameters.free = free
+        parameters.free_names = tuple(names[position] for position in free)
+        parameters.lower = bounds[0][free]
+        parameters.upper = bounds[1][free]
+        parameters.start = values[free]
         return parameters
 
     def _arrange(

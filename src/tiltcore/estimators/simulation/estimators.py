@@ -11,8 +11,8 @@ from tiltcore._errors import InputError
 from tiltcore._types import Seed
 from tiltcore.data.frame import Data
 from tiltcore.data.sample import Missing
-from tiltcore.densities.alone import DensityFit, fit_alone, fitted_density
 from tiltcore.densities.density import Density
+from tiltcore.densities.density_fit import DensityFit, fit_density, fitted_density
 from tiltcore.densities.specification import (
     required_columns,
 )
@@ -149,7 +149,7 @@ def _match_scores(
     for name in density.variables if made is not None else ():
         check.one_of("variable of the simulator", name, made or ())
     matching = Matching(simulator, data, columns, options)
-    alone = fit_alone(density, BoundData(matching.frame), matching.sample)
+    alone = fit_density(density, BoundData(matching.frame), matching.sample)
     if options.integration is not None and fitted_density(alone).family.recursive:
         raise InputError("integration needs each row to depend on a few shocks only, which a GARCH score does not.")
     return matching.fit(title, Scores(fitted_density(alone), columns), alone, binding)

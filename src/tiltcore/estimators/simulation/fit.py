@@ -13,7 +13,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats
 from tiltcore.data.sample import Sample
-from tiltcore.densities.alone import DensityFit
+from tiltcore.densities.density_fit import DensityFit
 from tiltcore.estimators.simulation.criterion import Criterion, CriterionTarget
 from tiltcore.estimators.simulation.reprojection import reproject
 from tiltcore.evaluation.parameter_functions import Restrictions

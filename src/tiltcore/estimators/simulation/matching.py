@@ -14,7 +14,7 @@ from tiltcore._errors import IdentificationError, InputError
 from tiltcore._types import Floats, Seed
 from tiltcore.data.frame import Data
 from tiltcore.data.sample import Sample
-from tiltcore.densities.alone import DensityFit, fitted_density
+from tiltcore.densities.density_fit import DensityFit, fitted_density
 from tiltcore.estimators.simulation.criterion import Binding, Criterion
 from tiltcore.estimators.simulation.design import Design
 from tiltcore.estimators.simulation.diagnosis import Linearized

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 MAX_DRAWS = 10**7
 
 
-def fit_alone(density: Density, data: BoundData, sample: Sample) -> DensityFit:
+def fit_density(density: Density, data: BoundData, sample: Sample) -> DensityFit:
     fitted = FittedDensity(untilted_family(density, sample), sample, restrictions_on(density), {})
     member, influence, long_run = fitted.at_estimate, fitted.influence.T, data.long_run(sample)
     sizes, covariance = np.linalg.norm(influence, axis=1), np.zeros((len(influence),) * 2)
