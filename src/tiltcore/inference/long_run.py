@@ -221,21 +221,26 @@ class LongRun:
         return (product if self.hac is None else (product + product.T) / 2) / series.shape[-1]  # type: ignore[no-any-return]
 
     def describe(self) -> str:
+        """The estimator and its centring, for a summary."""
         centring = "centred" if self.center else "uncentred"
+        return f"{self.describe_dependence()}, {centring}"
+
+    def describe_dependence(self) -> str:
+        """How the estimator allows for dependence between rows, for a summary."""
         if self.groups is not None:
-            return f"{self.terms(0):,} clusters, {centring}"
+            return f"{self.terms(0):,} clusters"
         if self.hac is None:
-            return f"no serial correlation, {centring}"
+            return "no serial correlation"
+        periods = check.counted(self.overlap, "overlapping period")
         if self.truncated:
-            return f"Hansen-Hodrick for {check.counted(self.overlap, 'overlapping period')}, {centring}"
+            return f"Hansen-Hodrick for {periods}"
         if self.overlap:
-            periods = check.counted(self.overlap, "overlapping period")
-            return f"Bartlett kernel of bandwidth {self.hac.bandwidth:g} for {periods}, {centring}"
+            return f"Bartlett kernel of bandwidth {self.hac.bandwidth:g} for {periods}"
         rule = {"andrews": " (Andrews)", "newey_west": " (Newey-West)"}.get(str(self.hac.bandwidth), "")
-        return (
-            f"HAC, {KERNELS[self.hac.kernel].title} kernel, bandwidth {self.bandwidth:.4g}{rule}, "
-            f"{'prewhitened, ' if self.hac.prewhiten else ''}{centring}"
-        )
+        text = f"HAC, {KERNELS[self.hac.kernel].title} kernel, bandwidth {self.bandwidth:.4g}{rule}"
+        if self.hac.prewhiten:
+            text += ", prewhitened"
+        return text
 
 
 def convolve(series: Floats, weights: Floats) -> Floats:

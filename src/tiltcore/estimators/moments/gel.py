@@ -116,7 +116,7 @@ def _estimate(system: MomentSystem, kind: str, starts: Sequence[Floats], executo
     response, factor = loadings(root, jacobian, moments), np.linalg.inv(root)
     long_run = system.long_run
     cov = (response @ factor) @ (response @ factor).T / size
-    covariance_note = f"{long_run.describe().removesuffix(', centred')}; under the implied probabilities"
+    covariance_note = f"{long_run.describe_dependence()}; under the implied probabilities"
     # Here the smoothed moments understate the long-run covariance, which is therefore estimated on its own.
     sandwich = long_run.hac is not None and (unsmoothed or long_run.overlap > 0)
     understatement = 1.0
