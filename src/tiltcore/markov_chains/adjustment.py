@@ -14,40 +14,52 @@ import numpy as np
 
 from tiltcore._errors import TiltcoreWarning
 from tiltcore._types import Floats
-from tiltcore.markov_chains.targets import Target
+from tiltcore.markov_chains.targets import LogPosterior, Target, finite_bounds
 from tiltcore.numerics.rank import inverse_root
+
+_STORED_FIELDS = ("sandwich", "estimate", "centre", "hessian", "matrix", "power")
 
 
 @dataclass(frozen=True, eq=False)
 class Adjustment:
-    sandwich: Floats
+    """The constants of the adjusted target, power L(centre + C (x - centre))."""
+
+    sandwich: Floats  # the covariance to be matched, for the leading parameters
     estimate: Floats
     centre: Floats  # where L's quadratic peaks, which is beyond an estimate on a bound
-    hessian: Floats
-    matrix: Floats
+    hessian: Floats  # H, (parameters, parameters)
+    matrix: Floats  # C, (parameters, parameters)
     power: float
 
     @classmethod
     def of(cls, target: Target, hessian: Floats) -> Adjustment | None:
-        """None unless the Hessian and the sandwich are positive definite."""
+        """Solve power C'HC = inverse sandwich. Return None unless H and the sandwich are positive definite."""
         assert target.estimate is not None
         assert target.sandwich is not None
-        k, flipped = len(target.sandwich), inverse_root(np.ascontiguousarray(hessian[::-1, ::-1]))
-        if flipped is None:
+        reversed_factor = inverse_root(np.ascontiguousarray(hessian[::-1, ::-1]))
+        if reversed_factor is None:
             return None
-        # `whiten` makes the Hessian the identity. It is lower triangular, so entries that the sandwich does not
-        # cover keep their distribution given those that it does.
-        axes = flipped[::-1, ::-1].T
-        whiten, covariance = axes.T @ hessian, np.eye(len(hessian))
-        covariance[:k, :k] = whiten[:k, :k] @ target.sandwich @ whiten[:k, :k].T
+        # `whitening` makes the Hessian the identity, and `axes` undoes that. It is lower triangular, so entries that
+        # the sandwich does not cover keep their distribution given those that it does.
+        axes = reversed_factor[::-1, ::-1].T
+        whitening = axes.T @ hessian
+        covered = slice(len(target.sandwich))
+        covariance = np.eye(len(hessian))
+        covariance[covered, covered] = whitening[covered, covered] @ target.sandwich @ whitening[covered, covered].T
+
         variances, directions = np.linalg.eigh(covariance)
-        if not variances[0] > 1e-13 * variances[-1]:
+        smallest = variances[0]
+        if not smallest > 1e-13 * variances[-1]:
             return None
         # The symmetric root depends on no choice of units or order. The power leaves C nothing to stretch, so L is
         # never asked further out than x, where it may no longer be quadratic.
-        matrix = axes @ (directions * np.sqrt(variances[0] / variances)) @ directions.T @ whiten
-        centre = target.estimate + axes @ axes.T @ target.value_and_gradient(target.estimate)[1]
-        return cls(target.sandwich, target.estimate, centre, hessian, matrix, float(1 / variances[0]))
+        contractions = np.sqrt(smallest / variances)
+        matrix = axes @ (directions * contractions) @ directions.T @ whitening
+
+        _, gradient = target.value_and_gradient(target.estimate)
+        newton_step = axes @ axes.T @ gradient
+        centre = target.estimate + newton_step
+        return cls(target.sandwich, target.estimate, centre, hessian, matrix, power=float(1 / smallest))
 
     @property
     def extrapolated(self) -> bool:
@@ -56,13 +68,15 @@ class Adjustment:
         return bool(self.power * gap @ self.hessian @ gap > 0.01)
 
     def matches(self, other: Adjustment) -> bool:
-        """Whether the sandwiches agree, as far as another processor's would."""
+        """Say whether the sandwiches agree, as far as another processor's would."""
         if self.sandwich.shape != other.sandwich.shape:
             return False
-        spreads = np.sqrt(self.sandwich.diagonal())
-        return bool((np.abs(self.sandwich - other.sandwich) <= 1e-5 * np.outer(spreads, spreads)).all())
+        errors = np.sqrt(self.sandwich.diagonal())
+        tolerance = 1e-5 * np.outer(errors, errors)
+        return bool((np.abs(self.sandwich - other.sandwich) <= tolerance).all())
 
     def content(self) -> dict[str, Any]:
+        """Return the adjustment as a file holds it."""
         return {
             "sandwich": self.sandwich,
             "estimate": self.estimate,
@@ -74,61 +88,98 @@ class Adjustment:
 
     @classmethod
     def from_content(cls, content: dict[str, Any]) -> Adjustment:
-        return cls(*(content[key] for key in ("sandwich", "estimate", "centre", "hessian", "matrix", "power")))
+        return cls(*(content[key] for key in _STORED_FIELDS))
 
 
 class AdjustedTarget(Target):
-    """The adjusted point may leave the model's bounds while x does not. To reject it would cut the posterior where
+    """A target with the curvature of its sandwich covariance.
+
+    The adjusted point may leave the model's bounds while x does not. To reject it would cut the posterior where
     there is no bound, and L may mean nothing there, so L's quadratic takes over where the ray from the estimate leaves.
     """
 
     is_likelihood = False
 
     def __init__(self, target: Target, adjustment: Adjustment) -> None:
-        self._target, self._adjustment, self.estimate = target, adjustment, adjustment.estimate
-        self.description, self.names, self.start = target.description, target.names, target.start
-        self.lower, self.upper = target.lower, target.upper
-        bounded = np.flatnonzero(np.isfinite(self.lower) | np.isfinite(self.upper)).tolist()
-        self._limits = [(k, float(self.lower[k]), float(self.upper[k])) for k in bounded]
+        self._target = target
+        self._adjustment = adjustment
+        self.estimate = adjustment.estimate
+        self.description = target.description
+        self.names = target.names
+        self.start = target.start
+        self.lower = target.lower
+        self.upper = target.upper
+        self._finite_bounds = finite_bounds(target.lower, target.upper)
 
     def value(self, x: Floats) -> float:
-        z, edge, _, _ = self._locate(x)
+        """Return power L at the adjusted point, with L continued by its quadratic beyond the bounds."""
+        adjusted, edge, _, crossed = self._locate(x)
         value = self._target.value(edge)
-        if edge is not z:
-            value += self._quadratic(z)[0] - self._quadratic(edge)[0]
+        if crossed is not None:
+            value += self._quadratic(adjusted)[0] - self._quadratic(edge)[0]
         return self._adjustment.power * value
 
     def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
-        own, (z, edge, share, k) = self._adjustment, self._locate(x)
+        """Return `value` and its gradient in x."""
+        adjustment = self._adjustment
+        adjusted, edge, fraction, crossed = self._locate(x)
         value, gradient = self._target.value_and_gradient(edge)
-        if edge is not z and math.isfinite(value):
-            (far, far_slope), (near, near_slope), ray = self._quadratic(z), self._quadratic(edge), z - own.estimate
-            # The edge slides along bound k as z moves.
-            rest = gradient - near_slope
-            rest[k] -= ray @ rest / ray[k]
-            value, gradient = value + (far - near), far_slope + share * rest
-        return own.power * value, own.power * gradient.dot(own.matrix)
+        if crossed is not None and math.isfinite(value):
+            outer_value, outer_gradient = self._quadratic(adjusted)
+            edge_value, edge_gradient = self._quadratic(edge)
+            value += outer_value - edge_value
+            # The edge slides along the bound that was crossed as the adjusted point moves.
+            ray = adjusted - adjustment.estimate
+            remainder = gradient - edge_gradient
+            remainder[crossed] -= ray @ remainder / ray[crossed]
+            gradient = outer_gradient + fraction * remainder
+        return adjustment.power * value, adjustment.power * gradient.dot(adjustment.matrix)
 
     def explain(self, x: Floats) -> None:
-        self._target.explain(self._locate(x)[1])
+        self._target.explain(self._edge(x))
 
     def warnings_at(self, draws: Floats) -> list[TiltcoreWarning]:
-        return self._target.warnings_at(np.array([self._locate(x)[1] for x in draws]))
+        return self._target.warnings_at(np.array([self._edge(x) for x in draws]))
 
-    def _locate(self, x: Floats) -> tuple[Floats, Floats, float, int]:
-        """The adjusted point; the last point within the bounds on the way to it; how far along, and at which bound."""
-        own, share, crossed = self._adjustment, 1.0, -1
-        z = own.centre + own.matrix.dot(x - own.centre)
-        for k, lower, upper in self._limits:
-            if not lower <= (entry := z.item(k)) <= upper:
-                reach = ((lower if entry < lower else upper) - own.estimate[k]) / (entry - own.estimate[k])
-                if reach <= share:
-                    share, crossed = reach, k
-        if crossed < 0:
-            return z, z, share, crossed
-        return z, np.clip(own.estimate + share * (z - own.estimate), self.lower, self.upper), share, crossed
+    def _edge(self, x: Floats) -> Floats:
+        """Return the point at which the original target is evaluated for x."""
+        return self._locate(x)[1]
 
-    def _quadratic(self, z: Floats) -> tuple[float, Floats]:
-        gap = z - self._adjustment.centre
-        slope = -self._adjustment.hessian.dot(gap)
-        return float(gap @ slope) / 2, slope
+    def _locate(self, x: Floats) -> tuple[Floats, Floats, float, int | None]:
+        """Follow the ray from the estimate to the adjusted point.
+
+        Return the adjusted point; the edge, which is the ray's last point within the bounds; the fraction of the ray
+        up to the edge; and the position of the parameter whose bound the ray crosses there, or None.
+        """
+        adjustment = self._adjustment
+        estimate = adjustment.estimate
+        adjusted = adjustment.centre + adjustment.matrix.dot(x - adjustment.centre)
+        fraction = 1.0
+        crossed = None
+        for position, lower, upper in self._finite_bounds:
+            entry = adjusted.item(position)
+            if lower <= entry <= upper:
+                continue
+            bound = lower if entry < lower else upper
+            fraction_at_bound = (bound - estimate[position]) / (entry - estimate[position])
+            if fraction_at_bound <= fraction:
+                fraction = fraction_at_bound
+                crossed = position
+        if crossed is None:
+            return adjusted, adjusted, fraction, None
+        edge = np.clip(estimate + fraction * (adjusted - estimate), self.lower, self.upper)
+        return adjusted, edge, fraction, crossed
+
+    def _quadratic(self, point: Floats) -> tuple[float, Floats]:
+        """Return -(point - centre)' H (point - centre) / 2 and its gradient."""
+        gap = point - self._adjustment.centre
+        gradient = -self._adjustment.hessian.dot(gap)
+        return float(gap @ gradient) / 2, gradient
+
+
+def apply_adjustment(density: LogPosterior, adjustment: Adjustment | None) -> LogPosterior:
+    """Return the log posterior with its target adjusted, and its priors and bounds as they were."""
+    if adjustment is None:
+        return density
+    target = AdjustedTarget(density.target, adjustment)
+    return LogPosterior(target, density.priors, density.lower, density.upper)

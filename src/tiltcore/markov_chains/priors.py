@@ -13,8 +13,10 @@ from tiltcore._errors import InputError
 from tiltcore._types import Floats
 from tiltcore.numerics.differences import difference
 
+_FAMILIES = ("normal", "uniform", "beta", "gamma", "lognormal", "inverse_gamma", "root_inverse_gamma")
+
 # Log densities in standard form, up to a constant. A call to SciPy can cost more than a whole likelihood.
-_KERNELS: dict[str, Callable[..., float]] = {
+_LOG_KERNELS: dict[str, Callable[..., float]] = {
     "uniform": lambda z: 0.0,
     "norm": lambda z: -z * z / 2,
     "halfnorm": lambda z: -z * z / 2,
@@ -30,105 +32,164 @@ _KERNELS: dict[str, Callable[..., float]] = {
 
 
 def prior(family: str, mean: float, sd: float) -> Any:
-    """The frozen scipy.stats distribution with that mean and standard deviation.
+    """Make a prior from its mean and standard deviation, as tables of priors usually state it.
 
-    `family` is "normal", "beta", "gamma", "lognormal", "uniform", "inverse_gamma", or "root_inverse_gamma" for a
-    standard deviation whose square is inverse gamma.
+    Parameters
+    ----------
+    family
+        "normal", "beta", "gamma", "lognormal", "uniform", "inverse_gamma", or "root_inverse_gamma" for a
+        standard deviation whose square is inverse gamma.
+    mean, sd
+        The mean and the standard deviation of the parameter itself.
+
+    Returns
+    -------
+    A frozen scipy.stats distribution, for the `priors` of `mcmc` or of `DSGE.fit`.
+
+    Examples
+    --------
+    >>> import tiltcore as tc
+    >>> round(float(tc.prior("beta", 0.7, 0.1).mean()), 3)
+    0.7
+    """
+    from scipy import stats
+
+    family = check.one_of("family", family, _FAMILIES)
+    mean = check.finite_number("mean", mean)
+    if not check.finite_number("sd", sd) > 0:
+        raise InputError(f"sd must be positive, not {sd!r}.")
+    if family == "normal":
+        return stats.norm(mean, sd)
+    if family == "uniform":
+        return stats.uniform(mean - math.sqrt(3) * sd, math.sqrt(12) * sd)
+
+    if mean <= 0 or (family == "beta" and sd**2 >= mean * (1 - mean)):
+        raise InputError(f"No {family} distribution has a mean of {mean:g} and a standard deviation of {sd:g}.")
+    signal_to_noise = (mean / sd) ** 2
+    match family:
+        case "beta":
+            concentration = mean * (1 - mean) / sd**2 - 1
+            return stats.beta(mean * concentration, (1 - mean) * concentration)
+        case "gamma":
+            return stats.gamma(signal_to_noise, scale=mean / signal_to_noise)
+        case "lognormal":
+            sd_of_log = math.sqrt(math.log1p(1 / signal_to_noise))
+            return stats.lognorm(sd_of_log, scale=mean / math.sqrt(1 + 1 / signal_to_noise))
+        case "inverse_gamma":
+            return stats.invgamma(signal_to_noise + 2, scale=mean * (signal_to_noise + 1))
+    return _root_inverse_gamma(mean, sd)
+
+
+def _root_inverse_gamma(mean: float, sd: float) -> Any:
+    """Return the distribution of s, where s² is inverse gamma, that has that mean and standard deviation.
+
+    With a shape of 1 + e, the ratio E[s²] / E[s]² is (Γ(e + 1) / Γ(e + 1/2))² / e, which is solved for e.
     """
     from scipy import optimize, special, stats
 
-    families = ("normal", "uniform", "beta", "gamma", "lognormal", "inverse_gamma", "root_inverse_gamma")
-    family, mean = check.one_of("family", family, families), check.finite_number("mean", mean)
-    if not check.finite_number("sd", sd) > 0:
-        raise InputError(f"sd must be positive, not {sd!r}.")
-    if family in families[:2]:
-        return (
-            stats.norm(mean, sd) if family == "normal" else stats.uniform(mean - math.sqrt(3) * sd, math.sqrt(12) * sd)
-        )
-    if mean <= 0 or (family == "beta" and sd**2 >= mean * (1 - mean)):
-        raise InputError(f"No {family} distribution has a mean of {mean:g} and a standard deviation of {sd:g}.")
-    ratio = (mean / sd) ** 2
-    match family:
-        case "beta":
-            total = mean * (1 - mean) / sd**2 - 1
-            return stats.beta(mean * total, (1 - mean) * total)
-        case "gamma":
-            return stats.gamma(ratio, scale=mean / ratio)
-        case "lognormal":
-            return stats.lognorm(math.sqrt(math.log1p(1 / ratio)), scale=mean / math.sqrt(1 + 1 / ratio))
-        case "inverse_gamma":
-            return stats.invgamma(ratio + 2, scale=mean * (ratio + 1))
-    excess = optimize.brentq(
-        lambda x: special.poch(x + 0.5, 0.5) ** 2 / x - 1 - 1 / ratio, 1e-300, ratio + 1, xtol=1e-300
-    )
+    signal_to_noise = (mean / sd) ** 2
+
+    def ratio_gap(excess: float) -> float:
+        return float(special.poch(excess + 0.5, 0.5) ** 2 / excess - 1 - 1 / signal_to_noise)
+
+    excess = optimize.brentq(ratio_gap, 1e-300, signal_to_noise + 1, xtol=1e-300)
     return stats.gengamma(excess + 1, -2, scale=math.sqrt(excess * (mean**2 + sd**2)))
 
 
 class Prior:
-    """A proper density on (lower, upper), which is its own support within the given bounds."""
+    """The prior of one parameter: a scipy.stats distribution, cut to the bounds and scaled to integrate to one.
+
+    `lower` and `upper` are the ends of the distribution's own support within the given bounds.
+    """
 
     def __init__(self, name: str, distribution: Any, lower: float, upper: float) -> None:
-        frozen = hasattr(distribution, "dist") or hasattr(distribution, "icdf")
-        if (
-            not frozen
-            or not hasattr(distribution, "logpdf")
-            or not hasattr(getattr(distribution, "dist", distribution), "pdf")
-        ):
+        if not _is_continuous_distribution(distribution):
             raise InputError(f"The prior of {name!r} must be a continuous distribution such as scipy.stats.norm(0, 1).")
-        self._distribution, support = distribution, np.array(distribution.support(), dtype=float)
+        support = np.array(distribution.support(), dtype=float)
         if support.shape != (2,) or np.isnan(support).any():
             raise InputError(f"The prior of {name!r} must be one distribution, with valid arguments.")
-        self.lower, self.upper = max(lower, float(support[0])), min(upper, float(support[1]))
-        self._levels = np.array(distribution.cdf([self.lower, self.upper]), dtype=float)
-        if not self._levels[1] - self._levels[0] > 1e-12:
+        self._distribution = distribution
+        self.lower = max(lower, float(support[0]))
+        self.upper = min(upper, float(support[1]))
+
+        cdf = np.array(distribution.cdf([self.lower, self.upper]), dtype=float)
+        self._mass_below = cdf[0]
+        self._mass_within = cdf[1] - cdf[0]
+        if not self._mass_within > 1e-12:
             raise InputError(f"The prior of {name!r} has no weight within its bounds ({lower:g}, {upper:g}).")
-        self._constant = -math.log(self._levels[1] - self._levels[0])
         self.quartiles = self.quantiles(np.array([0.25, 0.5, 0.75]))
+
+        self._log_constant = -math.log(self._mass_within)
         self._family, self._arguments = _recognise(distribution)
         if self._family:
-            self._constant += float(distribution.logpdf(self.quartiles[1])) - self._kernel(float(self.quartiles[1]))
+            # One call to SciPy finds the constant that the kernel leaves out.
+            median = float(self.quartiles[1])
+            self._log_constant += float(distribution.logpdf(median)) - self._log_kernel(median)
 
     def __call__(self, x: float) -> float:
-        """The log density, strictly inside the support."""
+        """Return the log density at a point strictly inside the support."""
         try:
-            return self._constant + (self._kernel(x) if self._family else float(self._distribution.logpdf(x)))
+            if self._family:
+                return self._log_constant + self._log_kernel(x)
+            return self._log_constant + float(self._distribution.logpdf(x))
         except (ValueError, ArithmeticError):
             return -math.inf
 
-    def _kernel(self, x: float) -> float:
-        *shapes, location, scale = self._arguments
-        return _KERNELS[self._family]((x - location) / scale, *shapes)
-
     def slope(self, x: float) -> float:
+        """Return the derivative of the log density."""
         step = self._step(x, 1e-6)
-        return difference(self, x, step) if step else 0.0
+        if not step:
+            return 0.0
+        return difference(self, x, step)
 
     def precision(self, x: float) -> float:
-        """The curvature of the log density, where it is concave."""
+        """Return minus the second derivative of the log density, or zero where the log density is not concave."""
         step = self._step(x, 1e-3)
-        return max(0.0, (2 * self(x) - self(x + step) - self(x - step)) / step**2) if step > 0 else 0.0
-
-    def _step(self, x: float, share: float) -> float:
-        return share * min(float(self.quartiles[2] - self.quartiles[0]), x - self.lower, self.upper - x)
+        if not step > 0:
+            return 0.0
+        return max(0.0, (2 * self(x) - self(x + step) - self(x - step)) / step**2)
 
     def quantiles(self, levels: Floats) -> Floats:
-        inverse = getattr(self._distribution, "ppf", None) or self._distribution.icdf
-        return np.asarray(inverse(self._levels[0] + levels * (self._levels[1] - self._levels[0])), dtype=float)
+        """Return the quantiles of the distribution as it is cut."""
+        inverse_cdf = getattr(self._distribution, "ppf", None) or self._distribution.icdf
+        return np.asarray(inverse_cdf(self._mass_below + levels * self._mass_within), dtype=float)
 
     def curve(self) -> Floats:
-        """Points and densities, (2, points), to draw it by."""
-        points = self.quantiles((1 - np.cos(np.linspace(0.02, np.pi - 0.02, 199))) / 2)
-        return np.array([points, np.exp(self._distribution.logpdf(points)) / (self._levels[1] - self._levels[0])])
+        """Return points and their densities, (2, points), from which to draw the prior."""
+        levels = (1 - np.cos(np.linspace(0.02, np.pi - 0.02, 199))) / 2
+        points = self.quantiles(levels)
+        densities = np.exp(self._distribution.logpdf(points)) / self._mass_within
+        return np.array([points, densities])
+
+    def _log_kernel(self, x: float) -> float:
+        *shapes, location, scale = self._arguments
+        return _LOG_KERNELS[self._family]((x - location) / scale, *shapes)
+
+    def _step(self, x: float, fraction: float) -> float:
+        """Return a step for finite differences that is small beside both the spread and the distance to a bound."""
+        interquartile_range = float(self.quartiles[2] - self.quartiles[0])
+        return fraction * min(interquartile_range, x - self.lower, self.upper - x)
+
+
+def _is_continuous_distribution(distribution: Any) -> bool:
+    """Accept a frozen distribution of SciPy's older kind, which has `dist`, or one of its newer, which has `icdf`."""
+    has_arguments = hasattr(distribution, "dist") or hasattr(distribution, "icdf")
+    family = getattr(distribution, "dist", distribution)
+    return has_arguments and hasattr(distribution, "logpdf") and hasattr(family, "pdf")
 
 
 def _recognise(distribution: Any) -> tuple[str, tuple[float, ...]]:
-    """The name of a family in the table, and its shapes, location and scale; or an empty name."""
+    """Return the name of a family in the table of kernels, and its shapes, location and scale; or an empty name."""
     from scipy import stats
 
     family = getattr(distribution, "dist", None)
     name = getattr(family, "name", "")
-    if family is None or name not in _KERNELS or type(family) is not type(getattr(stats, name)):
+    if family is None or name not in _LOG_KERNELS or type(family) is not type(getattr(stats, name)):
         return "", ()
-    order = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {"loc": 0.0, "scale": 1.0, **dict(zip(order, distribution.args, strict=False)), **distribution.kwds}
-    return (name, tuple(float(given[key]) for key in order)) if given.get("df") != math.inf else ("", ())
+    shape_names = (family.shapes or "").replace(",", " ").split()
+    argument_names = [*shape_names, "loc", "scale"]
+    positional = dict(zip(argument_names, distribution.args, strict=False))
+    arguments = {"loc": 0.0, "scale": 1.0, **positional, **distribution.kwds}
+    if arguments.get("df") == math.inf:
+        return "", ()
+    return name, tuple(float(arguments[key]) for key in argument_names)

@@ -1,10 +1,10 @@
-"""From a user's arguments to a density, start values and a first guess at the posterior's shape."""
+"""From the arguments of `mcmc` to a log posterior, and a point at which it is finite."""
 
 from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,79 +13,52 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats
 from tiltcore.language.model import MAX_PARAMETERS, named_values, read_limits
-from tiltcore.markov_chains.adjustment import Adjustment
 from tiltcore.markov_chains.priors import Prior
-from tiltcore.markov_chains.targets import FunctionTarget, LogPosterior, Target, TargetSource
-from tiltcore.numerics.differences import jacobian_in_metric
-from tiltcore.numerics.rank import inverse_root
+from tiltcore.markov_chains.targets import FunctionTarget, LogDensityFunction, LogPosterior, Target, TargetSource
 
 
 def build_density(
-    source: Any, priors: Any, bounds: Any, start: Any, gradient: Callable[..., Any] | None
+    source: object, priors: Any, bounds: Any, start: Any, gradient: LogDensityFunction | None
 ) -> tuple[LogPosterior, Floats]:
-    """The density, and a point at which it is finite."""
-    inherit = priors is None
-    priors, bounds, start = (
-        {} if given is None else given
-        for given in (priors, bounds, None if start is None else named_values("start", start))
-    )
+    """Check the user's arguments, and return the log posterior and a start value strictly within its bounds."""
+    inherits_priors = priors is None
+    start_values: dict[str, float] = {}
+    if start is not None:
+        start_values = named_values("start", start)
+    if priors is None:
+        priors = {}
+    if bounds is None:
+        bounds = {}
     if not isinstance(priors, Mapping) or not isinstance(bounds, Mapping):
         raise InputError('priors and bounds must be dicts by name, as in {"alpha": scipy.stats.gamma(2)}.')
-    target = _read_target(source, gradient, [*start, *priors] if callable(source) else [*start, *priors, *bounds])
-    priors = (target.priors or {}) if inherit else priors
-    check.whole_number("The number of free parameters", len(target.names), 1, MAX_PARAMETERS)
-    position = {name: k for k, name in enumerate(target.names)}
-    for name in (*start, *priors, *bounds):
-        check.one_of("free parameter", name, position)
 
-    x, lower, upper = target.start.copy(), target.lower.copy(), target.upper.copy()
-    for name, pair in bounds.items():
-        k, limits = position[name], read_limits(name, pair)
-        lower[k], upper[k] = max(lower[k], limits[0]), min(upper[k], limits[1])
-    own = {
-        position[name]: Prior(name, given, lower[position[name]], upper[position[name]])
-        for name, given in priors.items()
-    }
-    for k, prior in own.items():
-        lower[k], upper[k] = prior.lower, prior.upper
-        x[k] = x[k] if lower[k] <= x[k] <= upper[k] else prior.quartiles[1]
-    for name, value in start.items():
-        x[position[name]] = value
-    density = LogPosterior(target, dict(sorted(own.items())), lower, upper)
-    if (outside := ~((lower <= x) & (x <= upper) & (lower < upper))).any():
-        names = check.quoted(np.array(target.names)[outside])
-        raise InputError(f"The start value of {names} is outside its bounds or its prior. Give start=.")
-    nudge = 1e-6 * np.minimum(upper - lower, np.where(x == 0, 1.0, np.abs(x)))
-    x = np.where(x == lower, x + nudge, np.where(x == upper, x - nudge, x))
+    target = _read_target(source, gradient, [*start_values, *priors], list(bounds))
+    if inherits_priors:
+        priors = target.priors or {}
+    check.whole_number("The number of free parameters", len(target.names), 1, MAX_PARAMETERS)
+    for name in (*start_values, *priors, *bounds):
+        check.one_of("free parameter", name, target.names)
+
+    density = _with_priors(target, priors, bounds)
+    x = _start_point(density, start_values)
     require_finite(density, x)
-    if isinstance(target, FunctionTarget) and start:
-        for k, prior in own.items():
-            if (name := target.names[k]) not in start and _ignores(source, target.names, x, name, prior):
-                raise InputError(
-                    f"{name!r} has a prior, but is not in start and the function does not use it. "
-                    f"{check.suggestion(name, start)} If it is meant, give it a start value."
-                )
+    if isinstance(target, FunctionTarget) and start_values:
+        _refuse_misspelt_priors(target, density.priors, list(priors), start_values, x)
     return density, x
 
 
 def require_finite(density: LogPosterior, x: Floats) -> None:
-    if not math.isfinite(value := density.value(x)):
+    """Refuse a start at which the log posterior is not finite, with the target's own reason if it has one."""
+    value = density.value(x)
+    if not math.isfinite(value):
         density.target.explain(x)
         raise InputError(f"The log density is {value} at the start values ({density.describe(x)}).")
 
 
-def _ignores(function: Callable[..., Any], names: tuple[str, ...], x: Floats, name: str, prior: Prior) -> bool:
-    """Whether the function returns the same without that parameter as at its prior's quartiles."""
-    others = {other: value for other, value in zip(names, x, strict=True) if other != name}
-    with contextlib.suppress(Exception):
-        without = function(dict(others))
-        return all(function({**others, name: value}) == without for value in prior.quartiles)
-    return False
-
-
-def _read_target(source: object, gradient: Callable[..., Any] | None, mentioned: list[str]) -> Target:
+def _read_target(source: object, gradient: LogDensityFunction | None, named: list[str], bounded: list[str]) -> Target:
+    """Return the source's target. A function's parameters are those `named` in the start values or the priors."""
     if callable(source):
-        return FunctionTarget(source, gradient, list(dict.fromkeys(mentioned)))
+        return FunctionTarget(source, gradient, list(dict.fromkeys(named)))
     if not isinstance(source, TargetSource):
         raise InputError(
             "target must be a function, a TiltedLikelihood, a GMMCriterion, or a fit that still has its data, "
@@ -93,70 +66,67 @@ def _read_target(source: object, gradient: Callable[..., Any] | None, mentioned:
         )
     if gradient is not None:
         raise InputError("gradient applies to a Python function only. This target has its own.")
-    return source._as_target(mentioned)
+    return source._as_target([*named, *bounded])
 
 
-def find_adjustment(density: LogPosterior, x: Floats) -> Adjustment | None:
-    """None if the sandwich is unknown, or the target has no regular maximum."""
+def _with_priors(target: Target, distributions: Mapping[str, Any], bounds: Mapping[str, Any]) -> LogPosterior:
+    """Return the log posterior on the box that the target's bounds, the user's and the priors' supports all share."""
+    lower = target.lower.copy()
+    upper = target.upper.copy()
+    for name, pair in bounds.items():
+        position = target.names.index(name)
+        given_lower, given_upper = read_limits(name, pair)
+        lower[position] = max(lower[position], given_lower)
+        upper[position] = min(upper[position], given_upper)
+
+    priors = {}
+    for name, distribution in distributions.items():
+        position = target.names.index(name)
+        prior = Prior(name, distribution, lower[position], upper[position])
+        priors[position] = prior
+        lower[position] = prior.lower
+        upper[position] = prior.upper
+    return LogPosterior(target, dict(sorted(priors.items())), lower, upper)
+
+
+def _start_point(density: LogPosterior, given: Mapping[str, float]) -> Floats:
+    """Take each start value from the user, or else from the target, or else from the median of its prior."""
     target = density.target
-    if target.estimate is None or target.sandwich is None or not np.isfinite(target.sandwich).all():
-        return None
-    if (root := inverse_root(target.sandwich)) is None:
-        return None
-    k = len(root)
-    metric = np.diag([0.0] * k + [_width(density, x, j) ** -2 for j in range(k, len(x))])
-    metric[:k, :k] = root.T @ root
-    hessian = _negative_hessian(target, target.estimate, metric)
-    return None if hessian is None else Adjustment.of(target, hessian)
+    lower = density.lower
+    upper = density.upper
+    x = target.start.copy()
+    for position, prior in density.priors.items():
+        if not lower[position] <= x[position] <= upper[position]:
+            x[position] = prior.quartiles[1]
+    for name, value in given.items():
+        x[target.names.index(name)] = value
+
+    inside = (lower <= x) & (x <= upper) & (lower < upper)
+    if not inside.all():
+        names = check.quoted(np.array(target.names)[~inside])
+        raise InputError(f"The start value of {names} is outside its bounds or its prior. Give start=.")
+    # The box is open, so a value on a bound moves just inside it.
+    magnitude = np.where(x == 0, 1.0, np.abs(x))
+    nudge = 1e-6 * np.minimum(upper - lower, magnitude)
+    return np.where(x == lower, x + nudge, np.where(x == upper, x - nudge, x))
 
 
-def shape(density: LogPosterior, x: Floats) -> Floats:
-    """A root of a rough posterior covariance."""
-    target, widths = density.target, np.array([_width(density, x, k) for k in range(len(x))])
-    hessian = None if target.estimate is None else _negative_hessian(target, target.estimate, np.diag(widths**-2))
-    if hessian is None or target.estimate is None:
-        return np.diag(widths)
-    precision = np.zeros(len(x))
-    for k, prior in density.priors.items():
-        precision[k] = prior.precision(float(target.estimate[k]))
-    root = inverse_root(hessian + np.diag(precision))
-    if root is None:
-        return np.diag(widths)
-    # Within narrow bounds, the curvature overstates the spread.
-    spread = np.linalg.norm(root, axis=0)
-    guess: Floats = root.T * np.minimum(1.0, (density.upper - density.lower) / (4 * spread))[:, None]
-    return guess
+def _refuse_misspelt_priors(
+    target: FunctionTarget, priors: Mapping[int, Prior], names: Sequence[str], start: Mapping[str, float], x: Floats
+) -> None:
+    """Refuse a prior under a name that the function never reads, which would leave the intended parameter flat."""
+    for name in names:
+        if name not in start and _ignores(target, x, name, priors[target.names.index(name)]):
+            raise InputError(
+                f"{name!r} has a prior, but is not in start and the function does not use it. "
+                f"{check.suggestion(name, start)} If it is meant, give it a start value."
+            )
 
 
-def _negative_hessian(target: Target, x: Floats, metric: Floats) -> Floats | None:
-    def gradient(at: Floats) -> Floats | None:
-        value, slope = target.value_and_gradient(at)
-        return -slope if math.isfinite(value) else None
-
-    centre = gradient(x) if target.has_gradient else None
-    found = None if centre is None else jacobian_in_metric(gradient, x, centre, metric, (target.lower, target.upper))
-    return None if found is None else (found + found.T) / 2
-
-
-def _width(density: LogPosterior, x: Floats, k: int) -> float:
-    """A step in one coordinate that changes the log density by about one, whatever its units."""
-    centre, axis, step = density.value(x), np.eye(1, len(x), k)[0], 0.01 * (abs(float(x[k])) or 1.0)
-
-    def gentle(size: float) -> bool:
-        return any(abs(density.value(x + sign * size * axis) - centre) < 1 for sign in (1, -1))
-
-    growing = gentle(step)
-    for _ in range(30):
-        if gentle(step * (3 if growing else 1 / 3)) != growing:
-            break
-        step *= 3 if growing else 1 / 3
-    return step if growing else step / 3
-
-
-def disperse(density: LogPosterior, x: Floats, root: Floats, rng: np.random.Generator) -> Floats:
-    """A start for one chain, further out than the posterior, so that R-hat can see chains disagree."""
-    for attempt in range(40):
-        trial: Floats = x + 2 * 0.7**attempt * root @ rng.standard_normal(len(x))
-        if math.isfinite(density.value(trial)):
-            return trial
-    return x
+def _ignores(target: FunctionTarget, x: Floats, name: str, prior: Prior) -> bool:
+    """Say whether the function returns the same without that parameter as at its prior's quartiles."""
+    others = {other: value for other, value in zip(target.names, x, strict=True) if other != name}
+    with contextlib.suppress(Exception):
+        without = target.function(dict(others))
+        return all(target.function({**others, name: value}) == without for value in prior.quartiles)
+    return False

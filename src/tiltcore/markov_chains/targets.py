@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
@@ -16,9 +15,32 @@ from tiltcore.language.model import Parameters
 from tiltcore.markov_chains.priors import Prior
 from tiltcore.numerics.optimize import Objective
 
+# A user's log density or its gradient, as a function of a dict of parameters.
+LogDensityFunction: TypeAlias = Callable[[dict[str, float]], Any]
+
 
 class Target:
-    """A log-likelihood, or minus half a chi-square criterion, over a vector. It is -inf at rejected points."""
+    """A log-likelihood, or minus half a chi-square criterion, as a function of the vector of free parameters.
+
+    Its value is -inf at a point that it rejects, such as one where the model has no solution.
+
+    Attributes
+    ----------
+    description, facts
+        What the summary of a posterior says about the target.
+    names, start, lower, upper
+        The free parameters, with their start values and bounds, each of shape (parameters,).
+    is_likelihood, why_no_likelihood
+        Whether a marginal likelihood can be computed, and the reason to give if it cannot.
+    has_gradient
+        Whether `value_and_gradient` may be called.
+    priors
+        The priors of a call to `mcmc` that gives none.
+    estimate
+        The maximiser, if it is known.
+    sandwich
+        The sampling covariance of the leading entries of `estimate`, if that is not the inverse of minus the Hessian.
+    """
 
     description: str
     names: tuple[str, ...]
@@ -28,31 +50,31 @@ class Target:
     is_likelihood = True
     why_no_likelihood = "the target is a criterion, not a likelihood"
     has_gradient = True
-    priors: Mapping[str, Any] | None = None  # for a call that gives none
+    priors: Mapping[str, Any] | None = None
     facts: tuple[tuple[str, str], ...] = ()
-    # The maximiser, and for its leading entries their sampling covariance if that is not the inverse Hessian.
     estimate: Floats | None = None
     sandwich: Floats | None = None
 
     def over(self, parameters: Parameters, start: Floats) -> None:
-        self.names, self.start, self.lower, self.upper = (
-            parameters.free_names,
-            start,
-            parameters.lower,
-            parameters.upper,
-        )
+        """Take the names and bounds from a model's free parameters, and start from that point."""
+        self.names = parameters.free_names
+        self.start = start
+        self.lower = parameters.lower
+        self.upper = parameters.upper
 
     def value(self, x: Floats) -> float:
+        """Return the log-likelihood at x."""
         raise NotImplementedError
 
     def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
+        """Return the log-likelihood and its gradient. At a rejected point the gradient means nothing."""
         raise NotImplementedError
 
     def explain(self, x: Floats) -> None:
         """Raise the reason that x is rejected, if there is one to give."""
 
     def warnings_at(self, draws: Floats) -> list[TiltcoreWarning]:
-        """Reasons to distrust the values at some typical draws."""
+        """Return the reasons to distrust the values at some typical draws, (draws, parameters)."""
         return []
 
 
@@ -64,17 +86,15 @@ class TargetSource(Protocol):
         """Return the target. `mentioned` holds the names that the user gave priors, bounds or start values."""
 
 
-# A user's log density, as a function of a dict of parameters.
-LogDensityFunction: TypeAlias = Callable[[dict[str, float]], Any]
-
-
 class ObjectiveTarget(Target):
     """The quasi-likelihood exp(-objective) of a fit (Chernozhukov and Hong 2003)."""
 
     is_likelihood = False
 
     def __init__(self, description: str, objective: Objective, parameters: Parameters, estimate: Floats) -> None:
-        self.description, self._objective, self.estimate = description, objective, estimate
+        self.description = description
+        self.estimate = estimate
+        self._objective = objective
         self.over(parameters, estimate)
 
     def value(self, x: Floats) -> float:
@@ -82,20 +102,30 @@ class ObjectiveTarget(Target):
 
     def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
         point = self._objective(x)
-        return (-math.inf, x) if point is None else (-point.value, -point.gradient)
+        if point is None:
+            return -math.inf, x
+        return -point.value, -point.gradient
 
 
 class FunctionTarget(Target):
-    def __init__(self, function: Callable[..., Any], gradient: Callable[..., Any] | None, names: Sequence[str]) -> None:
+    """A user's log density. It has no bounds and no start values of its own."""
+
+    def __init__(self, function: LogDensityFunction, gradient: LogDensityFunction | None, names: Sequence[str]) -> None:
         if not names:
             raise InputError('A function needs its parameters named, as in start={"mu": 0.0}.')
-        self._function, self._gradient, self.has_gradient = function, gradient, gradient is not None
-        self.description, self.names = getattr(function, "__name__", "a function"), tuple(names)
-        self.start, self.lower, self.upper = (np.full(len(names), fill) for fill in (np.nan, -np.inf, np.inf))
+        self.function = function
+        self._gradient = gradient
+        self.has_gradient = gradient is not None
+        self.description = getattr(function, "__name__", "a function")
+        self.names = tuple(names)
+        self.start = np.full(len(names), np.nan)
+        self.lower = np.full(len(names), -np.inf)
+        self.upper = np.full(len(names), np.inf)
 
     def value(self, x: Floats) -> float:
+        """Call the function. An error of tiltcore or of linear algebra rejects the point; any other is raised."""
         try:
-            value = self._function(dict(zip(self.names, x, strict=True)))
+            value = self.function(dict(zip(self.names, x, strict=True)))
         except (TiltcoreError, np.linalg.LinAlgError):
             return -math.inf
         if isinstance(value, float):
@@ -107,16 +137,18 @@ class FunctionTarget(Target):
         return float(np.asarray(value).item())
 
     def explain(self, x: Floats) -> None:
-        self._function(dict(zip(self.names, x, strict=True)))
+        self.function(dict(zip(self.names, x, strict=True)))
 
     def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
+        """Call both of the user's functions. The gradient may come as a vector, a dict or a Series."""
         assert self._gradient is not None
-        if not math.isfinite(value := self.value(x)):
+        value = self.value(x)
+        if not math.isfinite(value):
             return value, x
-        slopes = self._gradient(dict(zip(self.names, x, strict=True)))
-        if hasattr(slopes, "items"):
-            slopes = [slopes[name] for name in self.names if name in slopes]
-        gradient = np.atleast_1d(np.asarray(slopes, dtype=float))
+        returned = self._gradient(dict(zip(self.names, x, strict=True)))
+        if hasattr(returned, "items"):
+            returned = [returned[name] for name in self.names if name in returned]
+        gradient = np.atleast_1d(np.asarray(returned, dtype=float))
         if gradient.shape != x.shape:
             raise InputError(
                 f"gradient must return an entry for each of {check.quoted(self.names)}, not shape {gradient.shape}."
@@ -124,40 +156,55 @@ class FunctionTarget(Target):
         return value, gradient
 
 
-@dataclass(frozen=True, eq=False)
 class LogPosterior:
-    """The log posterior, up to the marginal likelihood, on the open box between `lower` and `upper`."""
+    """The target plus the log priors, on the open box between `lower` and `upper`.
 
-    target: Target
-    priors: Mapping[int, Prior]
-    lower: Floats
-    upper: Floats
+    This is the log posterior up to a constant, which is the log marginal likelihood. `priors` is keyed by the
+    position of the parameter, and a parameter without an entry has a flat prior.
+    """
 
-    def __post_init__(self) -> None:
-        bounded = np.flatnonzero(np.isfinite(self.lower) | np.isfinite(self.upper)).tolist()
-        object.__setattr__(self, "_limits", [(k, float(self.lower[k]), float(self.upper[k])) for k in bounded])
+    def __init__(self, target: Target, priors: Mapping[int, Prior], lower: Floats, upper: Floats) -> None:
+        self.target = target
+        self.priors = priors
+        self.lower = lower
+        self.upper = upper
+        self._finite_bounds = finite_bounds(lower, upper)
 
     def log_prior(self, x: Floats) -> float:
-        values, total = x.tolist(), 0.0
-        for k, lower, upper in self._limits:  # type: ignore[attr-defined]
-            if not lower < values[k] < upper:
+        """Return the sum of the log priors, which is -inf on or outside a bound."""
+        values = x.tolist()
+        for position, lower, upper in self._finite_bounds:
+            if not lower < values[position] < upper:
                 return -math.inf
-        for k, prior in self.priors.items():
-            total += prior(values[k])
+        total = 0.0
+        for position, prior in self.priors.items():
+            total += prior(values[position])
         return total
 
     def value(self, x: Floats) -> float:
-        prior = self.log_prior(x)
-        return prior if prior == -math.inf else prior + self.target.value(x)
+        """Return the log posterior. The target is never asked at a point that the priors exclude."""
+        log_prior = self.log_prior(x)
+        if log_prior == -math.inf:
+            return log_prior
+        return log_prior + self.target.value(x)
 
     def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
-        if (prior := self.log_prior(x)) == -math.inf:
-            return prior, x
-        value, gradient = self.target.value_and_gradient(x)
+        """Return the log posterior and its gradient. At a rejected point the gradient means nothing."""
+        log_prior = self.log_prior(x)
+        if log_prior == -math.inf:
+            return log_prior, x
+        log_likelihood, gradient = self.target.value_and_gradient(x)
         gradient = gradient.copy()
-        for k, own in self.priors.items():
-            gradient[k] += own.slope(float(x[k]))
-        return prior + value, gradient
+        for position, prior in self.priors.items():
+            gradient[position] += prior.slope(float(x[position]))
+        return log_prior + log_likelihood, gradient
 
     def describe(self, x: Floats) -> str:
+        """Write a point as text, for a message."""
         return check.listing(f"{name} = {value:.6g}" for name, value in zip(self.target.names, x, strict=True))
+
+
+def finite_bounds(lower: Floats, upper: Floats) -> list[tuple[int, float, float]]:
+    """List the position and bounds of each bounded parameter, as Python numbers, which are quick to check each step."""
+    bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)).tolist()
+    return [(position, float(lower[position]), float(upper[position])) for position in bounded]
