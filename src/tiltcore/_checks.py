@@ -1,4 +1,7 @@
-"""Checks on arguments, and the wording that their messages share."""
+"""Checks on arguments, and the wording that their messages share.
+
+A check returns its value in the type that the code needs, or raises an InputError in which `label` names the argument.
+"""
 
 import difflib
 import math
@@ -15,7 +18,7 @@ T = TypeVar("T")
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:
-    """Items joined for a message, cut short if there are many."""
+    """Return items joined for a message, cut short if there are many."""
     words = [str(item) for item in items]
     if len(words) > most:
         return f"{', '.join(words[:most])} and {len(words) - most} more"
@@ -23,42 +26,52 @@ def listing(items: Iterable[object], most: int = 6) -> str:
 
 
 def quoted(names: Iterable[object], most: int = 6) -> str:
+    """Return names in quotes, joined for a message."""
     return listing((repr(str(name)) for name in names), most)
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    """Return a count with its noun, as in "1 row" and "1,200 rows"."""
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count:,} {noun}s"
 
 
 def suggestion(name: object, valid: Iterable[str]) -> str:
-    """A sentence that offers the nearest valid name, or else lists them."""
+    """Return a sentence that offers the nearest valid name, or else lists them."""
     options = list(valid)
     folded = {option.casefold(): option for option in options}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     if close:
         return f"Did you mean {folded[close[0]]!r}?"
-    return f"Choose from {quoted(options, 12)}." if options else "There is none to choose from."
+    if options:
+        return f"Choose from {quoted(options, 12)}."
+    return "There is none to choose from."
 
 
 def one_of(label: str, value: object, options: Collection[str]) -> str:
+    """Require one of the options, and suggest the nearest otherwise."""
     if not isinstance(value, str) or value not in options:
         raise InputError(f"Unknown {label} {value!r}. {suggestion(value, options)}")
     return value
 
 
 def instance(label: str, value: object, kind: type[T], example: str) -> T:
+    """Require an instance of a class, which `example` describes in the message."""
     if not isinstance(value, kind):
         raise InputError(f"{label} must be {example}, not {type(value).__name__}.")
     return value
 
 
 def flag(label: str, value: object) -> bool:
+    """Require True or False, and not merely a value that Python takes for one."""
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{label} must be True or False, not {value!r}.")
     return bool(value)
 
 
 def whole_number(label: str, value: object, least: int, most: int | None = None) -> int:
+    """Require an integer from `least` to `most`, both included."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{label} must be a whole number, not {value!r}.")
     if int(value) < least:
@@ -69,6 +82,7 @@ def whole_number(label: str, value: object, least: int, most: int | None = None)
 
 
 def finite_number(label: str, value: object, least: float = -math.inf) -> float:
+    """Require a finite real number of at least `least`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, float | numbers.Real) or not math.isfinite(value):
@@ -79,6 +93,7 @@ def finite_number(label: str, value: object, least: float = -math.inf) -> float:
 
 
 def significance(alpha: object) -> float:
+    """Require a significance level strictly between 0 and 1."""
     value = finite_number("alpha", alpha)
     if not 0 < value < 1:
         raise InputError(f"alpha must lie between 0 and 1 (0.05 for 95%), not {alpha!r}.")
@@ -86,18 +101,21 @@ def significance(alpha: object) -> float:
 
 
 def names(label: str, value: object) -> tuple[str, ...]:
-    """One string or several, as a tuple without repeats."""
-    items = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    """Return one string or several, as a tuple without repeats."""
+    items: tuple[object, ...] = (value,)
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        items = tuple(value)
     if not all(isinstance(item, str) for item in items):
         raise InputError(f"{label} must be a string or a list of strings, not {value!r}.")
     texts = tuple(str(item) for item in items)
     if len(set(texts)) < len(texts):
-        raise InputError(f"{label} lists {quoted(sorted({t for t in texts if texts.count(t) > 1}))} more than once.")
+        repeated = sorted({text for text in texts if texts.count(text) > 1})
+        raise InputError(f"{label} lists {quoted(repeated)} more than once.")
     return texts
 
 
 def real_array(label: str, value: Any) -> Floats:
-    """Numbers as aligned float64, copied only if they must be. Missing values become NaN."""
+    """Return numbers as aligned float64, copied only if they must be. Missing values become NaN."""
     if np.ma.isMaskedArray(value):
         value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
     try:
@@ -112,6 +130,7 @@ def real_array(label: str, value: Any) -> Floats:
 
 
 def _from_objects(label: str, array: Any) -> Floats:
+    """Convert an array of Python objects to floats, refusing text even if it spells a number."""
     import pandas as pd
 
     missing = np.asarray(pd.isna(array))
@@ -132,7 +151,7 @@ def _from_objects(label: str, array: Any) -> Floats:
 
 
 def selection(label: str, value: Any, count: int) -> Bools:
-    """A mask over `count` moments, from a mask, a list of positions, one flag for all, or None."""
+    """Return a mask over `count` moments, from a mask, a list of positions, one flag for all, or None."""
     mask = np.zeros(count, dtype=bool)
     given = np.asarray(() if value is None else value)
     if given.dtype.kind == "b" and given.shape in ((), (count,)):

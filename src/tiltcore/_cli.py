@@ -17,7 +17,8 @@ def demo() -> None:
     # The tables list any warnings.
     with collecting_warnings():
         tilted = tc.tilt(euler, data, base=tc.VAR(["c", "R"], lags=1, log=True))
-        two_step, cue = (tc.gmm(euler, data, instruments=["c", "R"], method=method) for method in ("two_step", "cue"))
+        two_step = tc.gmm(euler, data, instruments=["c", "R"], method="two_step")
+        cue = tc.gmm(euler, data, instruments=["c", "R"], method="cue")
     print(tilted.summary(), tc.compare({"tilted": tilted, "GMM": two_step, "CUE": cue}), sep="\n\n")
     print(
         "\nThe warning about the tilted estimate is expected. These data reject the Euler equation, as the",
@@ -34,6 +35,7 @@ def info() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the subcommand that the arguments name. By default they are the command line's."""
     parser = argparse.ArgumentParser(prog="tiltcore", description="Structural estimation from moment conditions.")
     commands = parser.add_subparsers(required=True)
     for command in (demo, info):

@@ -28,7 +28,7 @@ class ConvergenceError(TiltcoreError):
 
 
 class SolutionError(TiltcoreError):
-    """A model does not have exactly one stable solution. `roots` holds their moduli."""
+    """A model does not have exactly one stable solution. `roots` holds the moduli of its roots."""
 
     def __init__(self, message: str, roots: Iterable[float] = ()) -> None:
         super().__init__(message)
@@ -36,11 +36,11 @@ class SolutionError(TiltcoreError):
 
 
 class IndeterminateError(SolutionError):
-    """It has many."""
+    """The model has more than one stable solution."""
 
 
 class ExplosiveError(SolutionError):
-    """It has none."""
+    """The model has no stable solution."""
 
 
 class StorageError(TiltcoreError, OSError):
@@ -95,10 +95,13 @@ def collecting_warnings() -> Iterator[list[TiltcoreWarning]]:
 
 def warn(warning: TiltcoreWarning) -> None:
     """Issue a warning, pointing at the user's line."""
-    if (found := _collector.get()) is not None:
+    found = _collector.get()
+    if found is not None:
         found.append(warning)
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "tiltcore":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(warning, stacklevel=level)

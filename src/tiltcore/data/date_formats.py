@@ -30,13 +30,19 @@ _FORMATTED = [
     (re.compile(r"^\d\d?[- ][A-Za-z]{3,9}[- ]\d{4}$"), ("%d %b %Y", "%d %B %Y")),
     (re.compile(r"^\d\d?[-/.]\d\d?[-/.]\d{4}$"), ("%m %d %Y", "%d %m %Y")),
 ]
+# For 198001, 19801, 1980.1 and 1980.01: what one year adds to the code, the factor that makes the remainder a month
+# or a quarter, and the periods in a year.
+_CODE_LAYOUTS = ((100, 1, 12), (10, 1, 4), (1, 10, 4), (1, 100, 12))
 
 
 def find_dates(table: pd.DataFrame) -> tuple[pd.Index[Any] | None, str | None]:
-    """The dates of the rows, and the column that holds them unless it is the index."""
+    """Return the dates of the rows, and the column that holds them unless it is the index."""
     if isinstance(table.index, pd.MultiIndex):
         return None, None
-    if (dates := _as_dates(table.index)) is not None or (dates := _from_codes(table.index)) is not None:
+    dates = _as_dates(table.index)
+    if dates is None:
+        dates = _from_codes(table.index)
+    if dates is not None:
         return dates, None
     candidates = date_columns(table) or _numeric_date_columns(table)
     if not candidates:
@@ -46,28 +52,31 @@ def find_dates(table: pd.DataFrame) -> tuple[pd.Index[Any] | None, str | None]:
 
 
 def date_columns(table: pd.DataFrame) -> dict[str, pd.Index[Any]]:
-    """The columns that hold dates or dates as text."""
+    """Return the columns that hold dates or dates as text."""
     found = {}
     for position, (name, dtype) in enumerate(table.dtypes.items()):
-        if dtype.kind in "MO" and (dates := _as_dates(pd.Index(table.iloc[:, position]))) is not None:
+        if dtype.kind not in "MO":
+            continue
+        dates = _as_dates(pd.Index(table.iloc[:, position]))
+        if dates is not None:
             found[str(name)] = dates
     return found
 
 
 def _numeric_date_columns(table: pd.DataFrame) -> dict[str, pd.Index[Any]]:
-    wanted = {
-        str(name).lower(): k for k, name in enumerate(table.columns) if str(name).lower() in ("year", *_DATE_NAMES)
-    }
+    """Return the dates that numeric columns hold, if their names, such as "year" and "quarter", say so."""
+    names = [str(name).lower() for name in table.columns]
+    positions = {name: position for position, name in enumerate(names) if name in ("year", *_DATE_NAMES)}
     numbers = {
-        name: table.iloc[:, k].to_numpy(dtype=float, na_value=np.nan)
-        for name, k in wanted.items()
-        if table.dtypes.iloc[k].kind in "fiu"
+        name: table.iloc[:, position].to_numpy(dtype=float, na_value=np.nan)
+        for name, position in positions.items()
+        if table.dtypes.iloc[position].kind in "fiu"
     }
     for part, per_year in (("quarter", 4), ("month", 12)):
-        if {"year", part} <= numbers.keys() and (
-            dates := _periods(numbers["year"], numbers[part], per_year)
-        ) is not None:
-            return {f"year and {part}": dates}
+        if "year" in numbers and part in numbers:
+            dates = _periods(numbers["year"], numbers[part], per_year)
+            if dates is not None:
+                return {f"year and {part}": dates}
     found = {name: _from_codes(pd.Index(values)) for name, values in numbers.items()}
     # Years that repeat in order belong to shorter periods. Years that start again belong to a panel, to be refused.
     years = pd.Index(numbers.get("year", [])).dropna()
@@ -77,32 +86,39 @@ def _numeric_date_columns(table: pd.DataFrame) -> dict[str, pd.Index[Any]]:
 
 
 def _periods(year: Any, part: Any, per_year: int) -> pd.PeriodIndex | None:
+    """Return periods from years and their months or quarters, or None if the numbers cannot be those."""
     known = ~np.isnan(year + part)
-    year, part = year[known], part[known]
+    year = year[known]
+    part = part[known]
     whole = (year % 1 == 0) & (np.abs(part - np.rint(part)) < 1e-6)
-    if not (known.any() and (whole & (year >= 1000) & (year < 3000) & (part > 0.5) & (part < per_year + 0.5)).all()):
+    plausible = (year >= 1000) & (year < 3000) & (part > 0.5) & (part < per_year + 0.5)
+    if not (known.any() and (whole & plausible).all()):
         return None
+    # The least integer is how pandas stores a missing period.
     ordinals = np.full(len(known), np.iinfo(np.int64).min)
     ordinals[known] = (year - 1970) * per_year + np.rint(part) - 1
     return pd.PeriodIndex.from_ordinals(ordinals, freq={1: "Y", 4: "Q", 12: "M"}[per_year])
 
 
 def _from_codes(labels: pd.Index[Any]) -> pd.Index[Any] | None:
-    """Numbers such as 19800131, 198001, 19801, 1980.01 and 1980.1."""
+    """Return the dates that numbers such as 19800131, 198001, 19801, 1980.01 and 1980.1 stand for, or None."""
     if isinstance(labels, pd.RangeIndex) or labels.dtype.kind not in "fiu":
         return None
     codes = labels.to_numpy(dtype=float, na_value=np.nan)
-    for whole, part, per_year in ((100, 1, 12), (10, 1, 4), (1, 10, 4), (1, 100, 12)):
-        if (periods := _periods(codes // whole, codes % whole * part, per_year)) is not None:
+    for year_unit, part_scale, per_year in _CODE_LAYOUTS:
+        periods = _periods(codes // year_unit, codes % year_unit * part_scale, per_year)
+        if periods is not None:
             return periods
     if _periods(codes // 10_000, codes // 100 % 100, 12) is None:
         return None
     days = pd.to_datetime([f"{code:.0f}" for code in codes], format="%Y%m%d", errors="coerce")
-    return days if len(days.dropna()) == len(labels.dropna()) else None
+    if len(days.dropna()) != len(labels.dropna()):
+        return None
+    return days
 
 
 def _as_dates(labels: pd.Index[Any]) -> pd.Index[Any] | None:
-    """The labels as dates, with NaT for any that are not, if most are."""
+    """Return the labels as dates, with NaT for any that are not, if most are."""
     if isinstance(labels, pd.PeriodIndex | pd.DatetimeIndex):
         return labels
     if labels.dtype.kind not in "OM" or labels.isna().all():
@@ -114,10 +130,14 @@ def _as_dates(labels: pd.Index[Any]) -> pd.Index[Any] | None:
     if isinstance(typical, pd.Period) and all(getattr(label, "freq", None) == typical.freq for label in present):
         return pd.PeriodIndex(labels.astype(object), freq=typical.freq)
     dates = _from_text(labels, str(typical).strip())
-    return dates if dates is not None and 2 * len(dates.dropna()) > len(present) else None
+    if dates is None or 2 * len(dates.dropna()) <= len(present):
+        return None
+    return dates
 
 
 def _from_text(labels: pd.Index[Any], typical: str) -> pd.Index[Any] | None:
+    """Parse all the labels in the format of a typical one, or return None if that is no known format."""
+
     def texts() -> pd.Index[Any]:
         return pd.Index([str(label).strip() for label in labels.tolist()], dtype=object)
 
@@ -142,4 +162,6 @@ def _from_text(labels: pd.Index[Any], typical: str) -> pd.Index[Any] | None:
 def _implausibility(dates: pd.DatetimeIndex) -> tuple[int, float]:
     """Of the two readings of 01/02/1980, the right one parses throughout and is the more evenly spaced."""
     gaps = np.abs(np.diff(dates.dropna().to_numpy().astype("datetime64[D]")).astype(float))
-    return len(dates) - len(dates.dropna()), float(gaps.std()) if len(gaps) else 0.0
+    n_unparsed = len(dates) - len(dates.dropna())
+    unevenness = float(gaps.std()) if len(gaps) else 0.0
+    return n_unparsed, unevenness

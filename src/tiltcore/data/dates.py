@@ -32,7 +32,8 @@ class Calendar:
 def read_calendar(table: pd.DataFrame, repair: bool) -> Calendar:
     """Date the rows by the index, or by a column of dates. Gaps and disorder are refused unless `repair`."""
     dates, column = find_dates(table)
-    labels, remedy = table.index if dates is None else dates, _AS_THEY_STAND
+    labels = table.index if dates is None else dates
+    remedy = _AS_THEY_STAND
     if column is not None:
         remedy = f"The dates come from column {column!r}; drop it if the rows are consecutive as they stand."
     if isinstance(labels, pd.MultiIndex):
@@ -44,16 +45,22 @@ def read_calendar(table: pd.DataFrame, repair: bool) -> Calendar:
         if labels.has_duplicates:
             raise InputError(f"The row labels repeat, at {check.listing(labels[labels.duplicated()])}. {remedy}")
         return Calendar(labels, np.arange(len(labels)), "the labels are not dates; rows taken in the order given")
+    # Mere numbers that run backwards need not be dates, so they are never sorted.
+    sortable = dates is not None
     if not labels.hasnans:
-        return _in_order(labels, repair, dates is not None, remedy)
-    dated, periods = _in_order(labels.dropna(), repair, dates is not None, remedy), np.full(len(labels), -1)
+        return _in_order(labels, repair, sortable, remedy)
+    dated = _in_order(labels.dropna(), repair, sortable, remedy)
+    periods = np.full(len(labels), -1)
     periods[labels.notna()] = dated.periods
     return Calendar(labels, periods, dated.note)
 
 
 def _in_order(labels: pd.Index[Any], repair: bool, sortable: bool, remedy: str) -> Calendar:
+    """Return the calendar of labels that are all present. `remedy` ends any message about them."""
     periods, holidays = _count_periods(labels, remedy)
-    note = f"trading days; {check.counted(holidays, 'weekday')} taken as holidays" if holidays else None
+    note = None
+    if holidays:
+        note = f"trading days; {check.counted(holidays, 'weekday')} taken as holidays"
     steps = np.diff(periods)
     if (steps == 1).all():
         return Calendar(labels, periods, note)
@@ -76,6 +83,7 @@ def _in_order(labels: pd.Index[Any], repair: bool, sortable: bool, remedy: str) 
 
 
 def _count_periods(labels: pd.Index[Any], remedy: str) -> tuple[Indices, int]:
+    """Return the period of each label, from zero at the earliest, and the number of weekdays taken as holidays."""
     if isinstance(labels, pd.PeriodIndex):
         step = labels.freq.n  # type: ignore[union-attr]
         if (np.diff(labels.asi8) == step).all():
@@ -84,30 +92,40 @@ def _count_periods(labels: pd.Index[Any], remedy: str) -> tuple[Indices, int]:
             return _in_steps(labels.asi8, remedy, step), 0
         labels = labels.to_timestamp()
     if not isinstance(labels, pd.DatetimeIndex):
-        return _in_steps(labels.to_numpy(dtype=float if labels.dtype.kind == "f" else np.int64), remedy), 0
+        dtype = float if labels.dtype.kind == "f" else np.int64
+        return _in_steps(labels.to_numpy(dtype=dtype), remedy), 0
 
     if labels.freq is not None and labels.freq.n > 0:
         return np.arange(len(labels)), 0
-    local = labels.tz_localize(None).to_numpy()
-    distinct = len(_distinct(labels.asi8))
-    days = local.astype("datetime64[D]")
-    if len(_distinct(days)) < distinct:
+    return _count_timestamps(labels, remedy)
+
+
+def _count_timestamps(labels: pd.DatetimeIndex, remedy: str) -> tuple[Indices, int]:
+    """Count periods in times of no stated frequency: within a day, monthly or longer, weekly, or by trading day."""
+    n_distinct = len(_distinct(labels.asi8))
+    days = labels.tz_localize(None).to_numpy().astype("datetime64[D]")
+    distinct_days = _distinct(days)
+    if len(distinct_days) < n_distinct:
         return _in_steps(labels.asi8, remedy), 0
-    gaps = np.diff(_distinct(days)).astype(int)
-    if (gaps >= 24).all() and len(_distinct(months := days.astype("datetime64[M]"))) == distinct:
-        return _in_steps(months.astype(np.int64), remedy), 0
-    usual = np.median(gaps)
-    if 5 <= usual <= 9 and gaps.min() >= 4:
+
+    gaps = np.diff(distinct_days).astype(int)
+    if (gaps >= 24).all():
+        months = days.astype("datetime64[M]")
+        if len(_distinct(months)) == n_distinct:
+            return _in_steps(months.astype(np.int64), remedy), 0
+
+    usual_gap = np.median(gaps)
+    if 5 <= usual_gap <= 9 and gaps.min() >= 4:
         # Weekly, perhaps moved by a holiday.
         return np.rint((days - days.min()).astype(int) / 7).astype(np.intp), 0
     for week in ("Mon Tue Wed Thu Fri", "Sun Mon Tue Wed Thu"):
-        if usual == 1 and np.is_busday(days, weekmask=week).all():
+        if usual_gap == 1 and np.is_busday(days, weekmask=week).all():
             return _trading_days(np.busday_count(days.min(), days, weekmask=week))
     return _in_steps(days.astype(np.int64), remedy), 0
 
 
 def _distinct(values: Any) -> Any:
-    """As np.unique, whose hashing is far slower on dates that are already in order."""
+    """Return the sorted distinct values. The hashing in np.unique is far slower on dates that are in order."""
     ordered = np.sort(values, kind="stable")
     return ordered[np.append(True, ordered[1:] != ordered[:-1])]
 
@@ -119,16 +137,18 @@ def _trading_days(weekdays: Indices) -> tuple[Indices, int]:
     holidays = np.where(absences <= _LONGEST_HOLIDAY, absences, 0)
     if holidays.sum() > _HOLIDAY_SHARE * len(distinct) + 1:
         return weekdays, 0
-    return weekdays - np.concatenate([[0], np.cumsum(holidays)])[position], int(holidays.sum())
+    holidays_before = np.concatenate([[0], np.cumsum(holidays)])
+    return weekdays - holidays_before[position], int(holidays.sum())
 
 
 def _in_steps(times: Any, remedy: str, step: float | None = None) -> Indices:
-    """Times as counts of the smallest step between them."""
+    """Return times as counts of `step`, which by default is the smallest step between them."""
     distinct = np.unique(times)
     if len(distinct) == 1:
         return np.zeros(len(times), dtype=np.intp)
     gaps = np.diff(distinct)
-    ratios = gaps / (gaps.min() if step is None else step)
+    unit = gaps.min() if step is None else step
+    ratios = gaps / unit
     # Years with a fraction, such as 1959.08, are rounded.
     slack = 0.2 if times.dtype.kind == "f" else 1e-9
     if times.dtype.kind == "i" and step is None and (gaps % gaps.min()).any():
@@ -136,28 +156,33 @@ def _in_steps(times: Any, remedy: str, step: float | None = None) -> Indices:
     counts = np.rint(ratios)
     if (np.abs(ratios - counts) > slack * counts).any() or counts.sum() > 1000 * len(times):
         raise InputError(f"The dates are not evenly spaced, so leads and lags are undefined. {remedy}")
-    periods: Indices = np.concatenate([[0], np.cumsum(counts)]).astype(np.intp)[np.searchsorted(distinct, times)]
+    distinct_periods = np.concatenate([[0], np.cumsum(counts)]).astype(np.intp)
+    periods: Indices = distinct_periods[np.searchsorted(distinct, times)]
     return periods
 
 
 def dates_like(index: pd.Index[Any], other: pd.Index[Any]) -> pd.Index[Any]:
-    """Times as periods, if the other index holds periods, so that the two compare."""
+    """Return times as periods if the other index holds periods, so that the two compare."""
     if isinstance(index, pd.DatetimeIndex) and isinstance(other, pd.PeriodIndex):
         return index.tz_localize(None).to_period(other.freqstr)
     return index
 
 
 def _frequency(index: pd.DatetimeIndex) -> str | None:
-    """If a row was dropped, that of the latest rows."""
+    """Return the frequency of the dates, or that of the latest rows if an earlier one was dropped."""
     return pd.infer_freq(index) or pd.infer_freq(index[-12:])
 
 
 def future_labels(index: pd.Index[Any], origin: int, steps: int) -> pd.Index[Any]:
-    """The labels that follow that row, if they are regular; otherwise the horizons."""
+    """Return the labels that follow row `origin` if they are regular, and otherwise the horizons."""
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[origin], periods=steps + 1, name=index.name)[1:]
-    if isinstance(index, pd.DatetimeIndex) and len(index) > 2 and (frequency := _frequency(index)):
-        return pd.date_range(index[origin], periods=steps + 1, freq=frequency, name=index.name)[1:]
-    if index.dtype.kind in "iu" and len(gaps := np.unique(np.diff(index.to_numpy()))) == 1 and gaps[0] > 0:
-        return pd.Index(int(index[origin]) + int(gaps[0]) * np.arange(1, steps + 1), name=index.name)
+    if isinstance(index, pd.DatetimeIndex) and len(index) > 2:
+        frequency = _frequency(index)
+        if frequency:
+            return pd.date_range(index[origin], periods=steps + 1, freq=frequency, name=index.name)[1:]
+    if index.dtype.kind in "iu":
+        gaps = np.unique(np.diff(index.to_numpy()))
+        if len(gaps) == 1 and gaps[0] > 0:
+            return pd.Index(int(index[origin]) + int(gaps[0]) * np.arange(1, steps + 1), name=index.name)
     return pd.RangeIndex(1, steps + 1, name="horizon")

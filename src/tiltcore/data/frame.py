@@ -32,7 +32,17 @@ Data: TypeAlias = pd.DataFrame | _Series | PolarsFrame | Mapping[Any, Any] | NDA
 
 
 class Frame:
-    """Numeric columns by name, from a pandas or Polars frame, a dict of arrays or a structured array."""
+    """Numeric columns by name, from a pandas or Polars frame, a dict of arrays or a structured array.
+
+    A column is checked only when it is read, so the table may hold others of any kind.
+
+    Attributes
+    ----------
+    table
+        The data as a pandas frame, which may be the user's own and must not be changed.
+    names
+        The names of the columns, as text.
+    """
 
     def __init__(self, data: Data) -> None:
         self.table, self._faults = _as_pandas(data)
@@ -46,21 +56,24 @@ class Frame:
         return len(self.table)
 
     def snapshot(self) -> "Frame":
-        """A copy that later changes to the user's table do not reach."""
+        """Return a copy that later changes to the user's table do not reach."""
         other = copy.copy(self)
-        other.table, other._read = self.table.copy(), {}
+        other.table = self.table.copy()
+        other._read = {}
         return other
 
     def extended(self, columns: Mapping[str, Floats]) -> "Frame":
-        """A copy with further columns, which only `column` reads."""
-        if clash := set(columns) & set(self.names):
+        """Return a copy with further columns, which only `column` reads."""
+        clash = set(columns) & set(self.names)
+        if clash:
             raise InputError(f"The name {check.quoted(sorted(clash))} has a meaning here. Rename that column.")
         other = copy.copy(self)
-        other.names, other._read = [*self.names, *columns], {**self._read, **columns}
+        other.names = [*self.names, *columns]
+        other._read = {**self._read, **columns}
         return other
 
     def series(self, name: str) -> "pd.Series[Any]":
-        """The column as it is stored."""
+        """Return the column as it is stored."""
         if name in self._faults:
             raise InputError(self._faults[name])
         if name not in self.names:
@@ -70,13 +83,13 @@ class Frame:
         return self.table[self._labels[self.names.index(name)]]
 
     def refuse_ambiguous(self, expressions: Mapping[str, Expression]) -> None:
-        """Text such as "m1-cpi" must not be both the name of a column and an expression."""
+        """Refuse text such as "m1-cpi" if it is both the name of a column and an expression."""
         for text, expression in expressions.items():
             if text in self.names and not (isinstance(expression, Column) and expression.name == text):
                 raise InputError(f"{text!r} is both a column and an expression. Write `{text}` for one, or ({text}).")
 
     def column(self, name: str) -> Floats:
-        """The column as float64, with NaN where it is missing."""
+        """Return the column as float64, with NaN where it is missing."""
         if name not in self._read:
             values = check.real_array(f"Column {name!r}", self.series(name).to_numpy())
             if np.isinf(values).any():
@@ -87,7 +100,7 @@ class Frame:
 
 
 def _as_pandas(data: Any) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The table, and what is wrong with any entry that cannot be a column, to say if it is used."""
+    """Return the table, and for each entry that cannot be a column the message to give if it is used."""
     if isinstance(data, pd.DataFrame):
         if isinstance(data.columns, pd.MultiIndex):
             raise InputError("The columns have several levels of names. Flatten them to one.")
@@ -101,29 +114,45 @@ def _as_pandas(data: Any) -> tuple[pd.DataFrame, dict[str, str]]:
         data = {series.name: series.to_numpy() for series in data.get_columns()}
     if not isinstance(data, Mapping):
         raise InputError(f"data must be a DataFrame or a dict of named columns, not {type(data).__name__}.")
+    return _from_mapping(data)
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Build a table of the entries that have the commonest length. Any other becomes a column of NaN, with a fault."""
     columns = {name: _as_array(name, values) for name, values in data.items()}
     lengths = [len(values) for values in columns.values() if values.ndim == 1]
-    rows, faults = max(lengths, key=lengths.count, default=0), {}
+    n_rows = max(lengths, key=lengths.count, default=0)
+    faults = {}
     for name, values in columns.items():
-        if not isinstance(values, pd.Series) and values.shape != (rows,):
-            faults[str(name)] = f"Column {name!r} has shape {values.shape}, where the others have {rows:,} rows."
-            columns[name] = np.full(rows, np.nan)
-    labelled = [values for values in columns.values() if isinstance(values, pd.Series)]
-    aligned_by_label = len(labelled) == len(columns)
-    same_labels = all(values.index.equals(labelled[0].index) for values in labelled)
-    same_labels = same_labels and all(len(values) == rows for values in labelled)
-    if not same_labels and not (aligned_by_label and all(values.index.is_unique for values in labelled)):
-        raise InputError("The Series in data have different indexes, and cannot be aligned. Build a DataFrame first.")
+        if not isinstance(values, pd.Series) and values.shape != (n_rows,):
+            faults[str(name)] = f"Column {name!r} has shape {values.shape}, where the others have {n_rows:,} rows."
+            columns[name] = np.full(n_rows, np.nan)
+    _require_alignable(list(columns.values()), n_rows)
     return pd.DataFrame(columns, copy=False), faults
 
 
+def _require_alignable(columns: list[Any], n_rows: int) -> None:
+    """Series must share one index, unless every column is a Series whose labels say where its values belong."""
+    series = [values for values in columns if isinstance(values, pd.Series)]
+    share_index = all(len(values) == n_rows and values.index.equals(series[0].index) for values in series)
+    if share_index:
+        return
+    if len(series) < len(columns) or not all(values.index.is_unique for values in series):
+        raise InputError("The Series in data have different indexes, and cannot be aligned. Build a DataFrame first.")
+
+
 def _as_array(name: object, values: Any) -> Any:
+    """Return a Series as it is, and anything else as an array that pandas can hold."""
     if isinstance(values, pd.Series):
         return values
     try:
-        array = check.real_array(f"Column {name!r}", values) if np.ma.isMaskedArray(values) else np.asarray(values)
+        if np.ma.isMaskedArray(values):
+            values = check.real_array(f"Column {name!r}", values)
+        array = np.asarray(values)
     except ValueError:
         array = np.fromiter(values, dtype=object)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
-    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+    if not array.dtype.isnative:
+        array = array.astype(array.dtype.newbyteorder("="))
+    return array

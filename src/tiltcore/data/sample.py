@@ -23,25 +23,47 @@ Missing: TypeAlias = Literal["raise", "drop"]
 
 @dataclass(frozen=True)
 class Sample:
-    """Aligned copies of the data. A row is labelled by the date of its latest value."""
+    """Aligned copies of the data. A row is labelled by the date of its latest value.
+
+    Attributes
+    ----------
+    columns
+        The values of each lead and lag, (rows,).
+    index
+        The label of each row.
+    periods
+        The period of each row. Periods skip where rows were dropped.
+    source_rows
+        The row of the user's table at the latest date of each row.
+    lost_to_shifts, lost_to_missing
+        How many rows of the table were lost to leads and lags, and to missing values.
+    calendar_note
+        An assumption about the dates that the summary should state.
+    in_time
+        Whether the order of the rows means anything.
+    timeline
+        The row of the user's table in each period, or -1 where it has none. It is None after resampling.
+    """
 
     columns: dict[Column, Floats]
     index: pd.Index[Any]
-    periods: Indices  # of each row; they skip where rows were dropped
-    source_rows: Indices  # of the user's table, at the latest date of each row
+    periods: Indices
+    source_rows: Indices
     lost_to_shifts: int = 0
     lost_to_missing: int = 0
     calendar_note: str | None = None
-    in_time: bool = False  # whether the order of the rows means anything
-    timeline: Indices | None = None  # the row of the user's table in each period, or -1; None after resampling
+    in_time: bool = False
+    timeline: Indices | None = None
 
     def __len__(self) -> int:
         return len(self.index)
 
     def label(self, row: SupportsIndex) -> str:
+        """Return a row's label as text for a message."""
         return _brief(self.index[operator.index(row)])
 
     def locate(self, label: Hashable) -> int:
+        """Return the position of the one row with that label."""
         try:
             rows = np.arange(len(self))[self.index.get_loc(label)].ravel()
         except (KeyError, TypeError, pd.errors.InvalidIndexError):
@@ -51,36 +73,40 @@ class Sample:
         return int(rows[0])
 
     def stack(self, columns: Sequence[Column]) -> Floats:
-        """Those columns as the padded rows of one array, for a program to run along."""
+        """Return those columns as the padded rows of one array, for a program to run along."""
         return padded([self.columns[column] for column in columns], len(self))
 
     def take(self, rows: Indices) -> Sample:
-        """Those rows, as if they were consecutive."""
-        columns = {column: values[rows] for column, values in self.columns.items()}
-        periods, source_rows = np.arange(len(rows)), self.source_rows[rows]
+        """Return those rows, as if they were consecutive."""
         return replace(
-            self, columns=columns, index=self.index[rows], periods=periods, source_rows=source_rows, timeline=None
+            self,
+            columns={column: values[rows] for column, values in self.columns.items()},
+            index=self.index[rows],
+            periods=np.arange(len(rows)),
+            source_rows=self.source_rows[rows],
+            timeline=None,
         )
 
     def read(self, frame: Frame, name: str, shifts: Indices | int, rows: Indices | int | slice = slice(None)) -> Floats:
-        """A column of the frame behind this sample, at those shifts from those rows. NaN where it has no value."""
+        """Return a column of the frame behind this sample, at those shifts from those rows, or NaN if it has none."""
         assert self.timeline is not None
-        periods = np.asarray(self.periods[rows] + shifts - min(column.shift for column in self.columns))
-        sources = np.where(
-            (periods >= 0) & (periods < len(self.timeline)), self.timeline.take(periods, mode="clip"), -1
-        )
+        earliest_shift = min(column.shift for column in self.columns)
+        periods = np.asarray(self.periods[rows] + shifts - earliest_shift)
+        on_timeline = (periods >= 0) & (periods < len(self.timeline))
+        sources = np.where(on_timeline, self.timeline.take(periods, mode="clip"), -1)
         return np.where(sources >= 0, frame.column(name)[sources], np.nan)
 
     def evaluate(self, expressions: Sequence[Expression], params: dict[str, float] | None = None) -> Floats:
-        """The value of each expression on each row, (expressions, rows)."""
+        """Return the value of each expression on each row, (expressions, rows)."""
         if all(isinstance(expression, Column) for expression in expressions):
             return np.array([self.columns[column] for column in expressions]).reshape(-1, len(self))  # type: ignore[index]
-        values, columns = params or {}, columns_in(expressions)
+        values = params or {}
+        columns = columns_in(expressions)
         program = compile_program(tuple(expressions), scalars=tuple(map(Parameter, values)), cells=columns)
         return run_along(program, np.array(list(values.values()), dtype=float), self.stack(columns), len(self))
 
     def evaluate_finite(self, kind: str, expressions: dict[str, Expression]) -> Floats:
-        """As `evaluate`, refusing an expression that is undefined on some row."""
+        """Evaluate expressions of the data, refusing one that is undefined on some row. `kind` names them."""
         values = self.evaluate(list(expressions.values()))
         for (text, expression), row in zip(expressions.items(), values, strict=True):
             if not np.isfinite(row).all():
@@ -88,24 +114,23 @@ class Sample:
         return values
 
     def explain(self, expression: Expression | None, params: dict[str, float], bad: Bools) -> str:
-        """Where an expression is undefined, and the operation to blame if one can be found."""
-        where, row = f"at {check.listing(self.index[bad])}", self.take(np.flatnonzero(bad)[:1])
-        for node in walk([] if expression is None else [expression]):
+        """Return the end of a sentence on where an expression is undefined, and on the operation to blame if any."""
+        where = f"at {check.listing(self.index[bad])}"
+        if expression is None:
+            return f"{where}."
+        row = self.take(np.flatnonzero(bad)[:1])
+        for node in walk([expression]):
             if not isinstance(node, Call) or np.isfinite(row.evaluate([node], params)).all():
                 continue
-            argument = row.evaluate(node.args[:1], params).item()
-            culprit = " and ".join(f"{c} is {row.columns[c][0]:.6g}" for c in columns_in([node])[:4])
-            if node.operation in ("log", "sqrt", "power") and argument <= 0:
-                cause = f"it takes the {node.operation} of {argument:.6g}"
-                if node.operation == "power":
-                    cause = f"it raises {argument:.6g} to a power" if argument else "it divides by zero"
-            else:
-                cause = "it overflows"
-            return f"{where}: {cause}{', where ' if culprit else ''}{culprit}."
+            cause = _why_undefined(node.operation, row.evaluate(node.args[:1], params).item())
+            inputs = [f"{column} is {row.columns[column][0]:.6g}" for column in columns_in([node])[:4]]
+            if inputs:
+                cause += ", where " + " and ".join(inputs)
+            return f"{where}: {cause}."
         return f"{where}."
 
     def describe(self) -> list[tuple[str, str]]:
-        """Lines for a summary."""
+        """Return the lines about the sample for a summary."""
         losses = {"to leads and lags": self.lost_to_shifts, "to missing values": self.lost_to_missing}
         lines = [("Observations", f"{len(self):,}, from {self.label(0)} to {self.label(-1)}")]
         if any(losses.values()):
@@ -116,54 +141,93 @@ class Sample:
 
 
 def align(frame: Frame, wanted: Iterable[Column], missing: str = "raise", *, in_time: bool = False) -> Sample:
-    """Pair each row with its leads and lags. `in_time` asks for a valid calendar even if there are none."""
+    """Pair each row with its leads and lags, and return the rows on which all are known.
+
+    `in_time` asks for a valid calendar even if there are no leads or lags. With `missing="drop"`, gaps and missing
+    values inside the sample cost the rows that need them; otherwise they are refused.
+    """
     repair = check.one_of("value of missing:", missing, ("raise", "drop")) == "drop"
     columns = list(dict.fromkeys(wanted))
     if not columns:
         raise InputError("The model uses no column of the data.")
     stored = {column.name: frame.column(column.name) for column in columns}
-    first, last = min(column.shift for column in columns), max(column.shift for column in columns)
-    in_time = in_time or first < last
+    earliest_shift = min(column.shift for column in columns)
+    reach = max(column.shift for column in columns) - earliest_shift
+    in_time = in_time or reach > 0
     calendar = read_calendar(frame.table, repair) if in_time else Calendar(frame.table.index, np.arange(len(frame)))
 
-    span = int(calendar.periods.max()) + 1
-    row_at = np.full(span, -1)
-    dated = calendar.periods >= 0
-    row_at[calendar.periods[dated]] = np.flatnonzero(dated)
-    # Blank rows and footnotes have no date, and no numbers either.
-    if not dated.all() and (stray := ~dated & ~np.isnan(list(stored.values())).all(axis=0)).any():
-        raise InputError(f"Row {check.listing(np.flatnonzero(stray))} has data but no date.")
-    count = max(0, span - (last - first))
-    timelines = {name: np.where(row_at >= 0, values[row_at], np.nan) for name, values in stored.items()}
-    shifted = {column: timelines[column.name][column.shift - first :][:count] for column in columns}
-    complete = np.ones(count, dtype=bool)
+    # Lay each column out by period, so that a lead or a lag is a slice of it.
+    timeline = _timeline(calendar, stored)
+    by_period = {name: np.where(timeline >= 0, values[timeline], np.nan) for name, values in stored.items()}
+    n_windows = max(0, len(timeline) - reach)
+    shifted = {column: by_period[column.name][column.shift - earliest_shift :][:n_windows] for column in columns}
+
+    complete = np.ones(n_windows, dtype=bool)
     for values in shifted.values():
         complete &= ~np.isnan(values)
-
     periods = np.flatnonzero(complete)
     if not len(periods):
-        empty = [name for name, values in stored.items() if np.isnan(values).all()]
-        cause = f"column {check.quoted(empty)} is empty" if empty else f"the model spans {last - first + 1} periods"
-        raise InputError(f"Too few rows: none of the {len(frame):,} is complete, and {cause}.")
+        raise _no_complete_row(stored, len(frame), reach)
     if in_time and not repair:
-        _refuse_holes(timelines, calendar.labels, row_at, last - first)
-    source_rows, lost = row_at[periods + last - first], last - first
-    aligned = {column: values if complete.all() else values[periods] for column, values in shifted.items()}
-    others = max(0, len(frame) - len(periods) - lost)
-    labels = calendar.labels[source_rows]
-    return Sample(aligned, labels, periods, source_rows, lost, others, calendar.note, in_time, row_at)
+        _refuse_holes(by_period, calendar.labels, timeline, reach)
+    if not complete.all():
+        shifted = {column: values[periods] for column, values in shifted.items()}
+
+    source_rows = timeline[periods + reach]
+    return Sample(
+        columns=shifted,
+        index=calendar.labels[source_rows],
+        periods=periods,
+        source_rows=source_rows,
+        lost_to_shifts=reach,
+        lost_to_missing=max(0, len(frame) - len(periods) - reach),
+        calendar_note=calendar.note,
+        in_time=in_time,
+        timeline=timeline,
+    )
 
 
-def _refuse_holes(timelines: dict[str, Floats], labels: pd.Index[Any], row_at: Indices, reach: int) -> None:
+def _timeline(calendar: Calendar, stored: dict[str, Floats]) -> Indices:
+    """Return the row of the table in each period, or -1 where it has none."""
+    dated = calendar.periods >= 0
+    # Blank rows and footnotes have no date, and no numbers either.
+    if not dated.all():
+        stray = ~dated & ~np.isnan(list(stored.values())).all(axis=0)
+        if stray.any():
+            raise InputError(f"Row {check.listing(np.flatnonzero(stray))} has data but no date.")
+    timeline = np.full(int(calendar.periods.max()) + 1, -1)
+    timeline[calendar.periods[dated]] = np.flatnonzero(dated)
+    return timeline
+
+
+def _no_complete_row(stored: dict[str, Floats], n_rows: int, reach: int) -> InputError:
+    empty = [name for name, values in stored.items() if np.isnan(values).all()]
+    cause = f"column {check.quoted(empty)} is empty" if empty else f"the model spans {reach + 1} periods"
+    return InputError(f"Too few rows: none of the {n_rows:,} is complete, and {cause}.")
+
+
+def _why_undefined(operation: str, argument: float) -> str:
+    """Return a clause on why an operation has no finite value, given its first argument."""
+    if operation in ("log", "sqrt") and argument <= 0:
+        return f"it takes the {operation} of {argument:.6g}"
+    if operation == "power" and argument == 0:
+        return "it divides by zero"
+    if operation == "power" and argument < 0:
+        return f"it raises {argument:.6g} to a power"
+    return "it overflows"
+
+
+def _refuse_holes(by_period: dict[str, Floats], labels: pd.Index[Any], timeline: Indices, reach: int) -> None:
     """Refuse missing values inside a column, within `reach` of the stretch that all columns cover."""
-    present = {name: np.flatnonzero(~np.isnan(values)) for name, values in timelines.items()}
+    present = {name: np.flatnonzero(~np.isnan(values)) for name, values in by_period.items()}
     start = max(rows[0] for rows in present.values()) - reach
     stop = min(rows[-1] for rows in present.values()) + reach
     for name, rows in present.items():
         first = max(start, rows[0])
-        holes = first + np.flatnonzero(np.isnan(timelines[name][first : min(stop, rows[-1]) + 1]))
+        last = min(stop, rows[-1])
+        holes = first + np.flatnonzero(np.isnan(by_period[name][first : last + 1]))
         if len(holes):
-            dates = check.listing(map(_brief, labels[row_at[holes]]))
+            dates = check.listing(map(_brief, labels[timeline[holes]]))
             raise InputError(
                 f"Column {name!r} is missing inside the sample, at {dates}. "
                 'Fill it, or pass missing="drop" to leave out every row that needs those values.'
@@ -171,4 +235,5 @@ def _refuse_holes(timelines: dict[str, Floats], labels: pd.Index[Any], row_at: I
 
 
 def _brief(label: object) -> str:
+    """Return a label as text, without a time of midnight."""
     return str(label).removesuffix(" 00:00:00")

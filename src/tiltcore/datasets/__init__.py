@@ -8,7 +8,7 @@ __all__ = ["us_macro"]
 
 
 def us_macro() -> _pd.DataFrame:
-    """US quarterly series from 1959Q1 to 2009Q3, on a PeriodIndex.
+    """Return US quarterly series from 1959Q1 to 2009Q3, on a PeriodIndex.
 
     Public domain. Compiled by Skipper Seabold for statsmodels (``macrodata``) from FRED, of the Federal
     Reserve Bank of St. Louis, and the Bureau of Labor Statistics, in December 2009.
@@ -21,6 +21,11 @@ def us_macro() -> _pd.DataFrame:
     cpi, m1, pop                        consumer prices; money stock; population in millions
     tbilrate, unemp, infl, realint      bill rate, unemployment, inflation and real rate, in percent
     ==================================  ==============================================================
+
+    Returns
+    -------
+    pandas.DataFrame
+        A new copy of the 203 quarters, with the columns above.
     """
     with _resources.files(__name__).joinpath("us_macro.csv").open("rb") as file:
         data = _pd.read_csv(file, comment="#", index_col="period")

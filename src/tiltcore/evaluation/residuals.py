@@ -24,7 +24,21 @@ _PROBE_ROWS = 211
 
 
 class Residuals(ABC):
-    """`values` are those of all the parameters; derivatives are in the free ones."""
+    """The q residuals of a model as functions of its parameters.
+
+    `values` always holds all the parameters, fixed ones too. Derivatives are in the k free ones.
+
+    Attributes
+    ----------
+    columns
+        The leads and lags of the data that the residuals read.
+    inequality
+        Whether each equation is an inequality, (q,).
+    descriptions
+        How a message names each equation.
+    expressions
+        The residuals as expressions, or None if they come from a Python function.
+    """
 
     columns: tuple[Column, ...]
     inequality: Bools
@@ -40,39 +54,47 @@ class Residuals(ABC):
 
     @property
     def labels(self) -> list[str]:
-        return [f"eq{k + 1}" for k in range(self.count)]
+        return [f"eq{number}" for number in range(1, self.count + 1)]
 
     @abstractmethod
     def prepare(self, columns: Mapping[Column, Floats]) -> Any:
-        """The data in the form that `evaluate` and `differentiate` take."""
+        """Return the data in the form that `evaluate` and `differentiate` take."""
 
     @abstractmethod
     def evaluate(self, values: Floats, data: Any, threads: int = 1) -> Floats:
-        """The residuals, (q, rows)."""
+        """Return the residuals, (q, rows)."""
 
     @abstractmethod
     def differentiate(self, values: Floats, data: Any, threads: int = 1) -> Floats:
-        """The residuals, then their derivative in each free parameter: (1 + k, q, rows)."""
+        """Return the residuals, followed by their derivative in each free parameter: (1 + k, q, rows)."""
 
     def require_finite(self, values: Floats, sample: Sample, result: Floats, occasion: str) -> None:
-        """Name the equation, rows and cause if `result`, from either method, is not finite."""
+        """Name the equation, rows and cause if `result`, from `evaluate` or `differentiate`, is not finite.
+
+        `occasion` says what the parameters are, such as "the start values".
+        """
         if np.isfinite(result).all():
             return
-        bad = ~np.isfinite(result.reshape(-1, self.count, len(sample)))
-        order, equation = np.argwhere(bad.any(axis=2))[0]
-        subject, expression = f"Equation {self.descriptions[equation]}", None
-        if order:
-            subject = f"The derivative in {self.parameters.free_names[order - 1]!r} of e{subject[1:]}"
-        elif self.expressions:
-            expression = self.expressions[equation]
+        undefined = ~np.isfinite(result.reshape(-1, self.count, len(sample)))
+        # Layer zero holds the residuals, and each later one a derivative.
+        layer, equation = np.argwhere(undefined.any(axis=2))[0]
+        description = self.descriptions[equation]
+        expression = None
+        if layer > 0:
+            subject = f"The derivative in {self.parameters.free_names[layer - 1]!r} of equation {description}"
+        else:
+            subject = f"Equation {description}"
+            if self.expressions:
+                expression = self.expressions[equation]
         named = dict(zip(self.parameters.names, values.tolist(), strict=True))
         raise InputError(
-            f"{subject} is not finite {sample.explain(expression, named, bad[order, equation])} "
+            f"{subject} is not finite {sample.explain(expression, named, undefined[layer, equation])} "
             f"Check the data, and {occasion} ({self.parameters.describe(values[self.parameters.free])})."
         )
 
 
 def residuals_of(model: Model, frame: Frame) -> Residuals:
+    """Return a model's residuals, after checking that the data have every column that they read."""
     check.instance("model", model, Model, "a Model")
     function = definition_of(model).function
     if function is not None:
@@ -88,17 +110,21 @@ def residuals_of(model: Model, frame: Frame) -> Residuals:
 
 
 class EquationResiduals(Residuals):
+    """Residuals from equations, which are compiled together with their exact derivatives."""
+
     expressions: tuple[Expression, ...]
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self.expressions = tuple(equation.residual for equation in definition_of(model).equations)
+        equations = definition_of(model).equations
+        self.expressions = tuple(equation.residual for equation in equations)
         self.columns = syntax.columns_in(self.expressions)
-        self.inequality = np.array([equation.inequality for equation in definition_of(model).equations])
-        self.descriptions = tuple(f"{k + 1} ({text})" for k, text in enumerate(model.equations))
+        self.inequality = np.array([equation.inequality for equation in equations])
+        self.descriptions = tuple(f"{number} ({text})" for number, text in enumerate(model.equations, 1))
         self._programs: dict[bool, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave out the compiled programs, which are made again on first use."""
         return {**self.__dict__, "_programs": {}}
 
     def prepare(self, columns: Mapping[Column, Floats]) -> tuple[Floats, int]:
@@ -106,29 +132,37 @@ class EquationResiduals(Residuals):
         return padded([columns[column] for column in self.columns], length), length
 
     def evaluate(self, values: Floats, data: tuple[Floats, int], threads: int = 1) -> Floats:
-        return run_along(self._program(False), values, *data, threads)
+        columns, n_rows = data
+        return run_along(self._program(with_derivatives=False), values, columns, n_rows, threads)
 
     def differentiate(self, values: Floats, data: tuple[Floats, int], threads: int = 1) -> Floats:
-        return run_along(self._program(True), values, *data, threads).reshape(-1, len(self.expressions), data[1])
+        columns, n_rows = data
+        outputs = run_along(self._program(with_derivatives=True), values, columns, n_rows, threads)
+        return outputs.reshape(-1, len(self.expressions), n_rows)
 
-    def _program(self, derivatives: bool) -> Any:
-        if derivatives not in self._programs:
-            free = self.parameters.free_names if derivatives else ()
-            slopes = (syntax.derivative(residual, Parameter(name)) for name in free for residual in self.expressions)
-            scalars = tuple(map(Parameter, self.parameters.names))
-            self._programs[derivatives] = compile_program(
-                (*self.expressions, *slopes), scalars=scalars, cells=self.columns
+    def _program(self, with_derivatives: bool) -> Any:
+        """Return the compiled residuals, followed if asked by their derivatives in each free parameter."""
+        if with_derivatives not in self._programs:
+            free = self.parameters.free_names if with_derivatives else ()
+            derivatives = (
+                syntax.derivative(residual, Parameter(name)) for name in free for residual in self.expressions
             )
-        return self._programs[derivatives]
+            scalars = tuple(map(Parameter, self.parameters.names))
+            self._programs[with_derivatives] = compile_program(
+                (*self.expressions, *derivatives), scalars=scalars, cells=self.columns
+            )
+        return self._programs[with_derivatives]
 
 
 class Reader(Mapping[str, Floats]):
     """What a user's function sees as `data`: read-only vectors under keys such as "c(+1)"."""
 
     def __init__(self, fetch: Callable[[Column], Floats], names: list[str]) -> None:
-        self._fetch, self._names = fetch, names
+        self._fetch = fetch
+        self._names = names
 
     def __getitem__(self, key: str) -> Floats:
+        """Return the column that a key names, with any lead or lag in brackets after the name."""
         name, bracket, shift = str(key).rpartition("(")
         column: Expression = Column(str(key))
         if bracket and key not in self._names:
@@ -150,30 +184,40 @@ class Reader(Mapping[str, Floats]):
 
 
 class FunctionResiduals(Residuals):
-    """Finds the columns that a function reads by calling it once, on a few rows."""
+    """Residuals from a Python function. The columns that it reads are found by calling it once, on a few rows."""
 
     def __init__(self, model: Model, function: MomentFunction, frame: Frame) -> None:
         super().__init__(model)
-        self._function, self._jacobian, self._names = function, definition_of(model).jacobian, frame.names
-        read: dict[Column, Floats] = {}
+        definition = definition_of(model)
+        self._function = function
+        self._jacobian = definition.jacobian
+        self._names = frame.names
+        columns_read: dict[Column, Floats] = {}
 
         def probe(column: Column) -> Floats:
             values = frame.column(column.name)
-            return read.setdefault(column, np.roll(np.resize(values[~np.isnan(values)], _PROBE_ROWS), -column.shift))
+            stand_in = np.resize(values[~np.isnan(values)], _PROBE_ROWS)
+            return columns_read.setdefault(column, np.roll(stand_in, -column.shift))
 
-        for user_function in filter(None, (self._jacobian, function)):
-            returned = self._call(user_function, self.parameters.values, Reader(probe, self._names))
-        whole = as_rows("The model's function", returned, _PROBE_ROWS)
-        count, self.columns = len(whole), tuple(read)
-        self.inequality = check.selection("inequalities", definition_of(model).inequalities, count)
-        self.descriptions = tuple(f"{k + 1} of {getattr(function, '__name__', 'the function')}" for k in range(count))
-        if read:
-            self._require_rowwise(read, whole)
+        reader = Reader(probe, self._names)
+        if self._jacobian is not None:
+            self._call(self._jacobian, self.parameters.values, reader)
+        returned = self._call(function, self.parameters.values, reader)
+        residuals = as_rows("The model's function", returned, _PROBE_ROWS)
+
+        count = len(residuals)
+        name = getattr(function, "__name__", "the function")
+        self.columns = tuple(columns_read)
+        self.inequality = check.selection("inequalities", definition.inequalities, count)
+        self.descriptions = tuple(f"{number} of {name}" for number in range(1, count + 1))
+        if columns_read:
+            self._require_rowwise(columns_read, residuals)
 
     def _require_rowwise(self, columns: dict[Column, Floats], whole: Floats) -> None:
-        """Rows are resampled and replaced by draws, so a function that mixes them would go wrong quietly."""
+        """Refuse a function that mixes rows. Rows are resampled and replaced by draws, so it would go wrong quietly."""
         rows = np.arange(_PROBE_ROWS // 2)[::-3]
-        part = self.evaluate(self.parameters.values, self.prepare({c: values[rows] for c, values in columns.items()}))
+        some_rows = {column: values[rows] for column, values in columns.items()}
+        part = self.evaluate(self.parameters.values, self.prepare(some_rows))
         size = np.abs(np.nan_to_num(whole, posinf=0, neginf=0)).max(axis=1, keepdims=True)
         if not np.isclose(part, whole[:, rows], rtol=1e-6, atol=1e-6 * size, equal_nan=True).all():
             raise InputError(
@@ -182,6 +226,8 @@ class FunctionResiduals(Residuals):
             )
 
     def prepare(self, columns: Mapping[Column, Floats]) -> tuple[Reader, int]:
+        """Return a reader of the columns that the first call read, and the number of rows."""
+
         def fetch(column: Column) -> Floats:
             if column not in self.columns:
                 raise InputError(f"The function read {column} now, but not at the start values. Read it in every call.")
@@ -190,23 +236,28 @@ class FunctionResiduals(Residuals):
         return Reader(fetch, self._names), len(next(iter(columns.values())))
 
     def evaluate(self, values: Floats, data: tuple[Reader, int], threads: int = 1) -> Floats:
-        return as_rows("The model's function", self._call(self._function, values, data[0]), data[1], self.count)
+        reader, n_rows = data
+        return as_rows("The model's function", self._call(self._function, values, reader), n_rows, self.count)
 
     def differentiate(self, values: Floats, data: tuple[Reader, int], threads: int = 1) -> Floats:
-        result = np.empty((1 + len(self.parameters.free), self.count, data[1]))
+        """Use the user's `jacobian` if there is one, and finite differences otherwise."""
+        reader, n_rows = data
+        n_free = len(self.parameters.free)
+        result = np.empty((1 + n_free, self.count, n_rows))
         result[0] = self.evaluate(values, data)
         if self._jacobian is None:
             with np.errstate(all="ignore"):
-                for k in range(len(self.parameters.free)):
+                for k in range(n_free):
                     result[1 + k] = self._difference(values, k, data, result[0])
             return result
-        slopes = self._call(self._jacobian, values, data[0])
+
+        derivatives = self._call(self._jacobian, values, reader)
         for k, name in enumerate(self.parameters.free_names):
-            if not isinstance(slopes, Mapping) or name not in slopes:
+            if not isinstance(derivatives, Mapping) or name not in derivatives:
                 raise InputError(
                     f"jacobian must return a dict with an entry for each free parameter, and lacks {name!r}."
                 )
-            result[1 + k] = as_rows(f"jacobian[{name!r}]", slopes[name], data[1], self.count, constants=True)
+            result[1 + k] = as_rows(f"jacobian[{name!r}]", derivatives[name], n_rows, self.count, constants=True)
         return result
 
     def _difference(self, values: Floats, k: int, data: tuple[Reader, int], centre: Floats) -> Floats:
@@ -228,18 +279,28 @@ class FunctionResiduals(Residuals):
 
 
 def as_rows(subject: str, returned: Any, length: int, count: int | None = None, constants: bool = False) -> Floats:
-    """What a user's function returned, as (q, rows)."""
+    """Return what a user's function returned as (q, rows).
+
+    It may be one vector of that `length`, a list of them, or an array of shape (rows, q). `count` is q if that is
+    known. With `constants`, a number stands for a constant vector. `subject` names the function in a message.
+    """
     if returned is None:
         raise InputError(f"{subject} returned None.")
     listed = isinstance(returned, list | tuple)
-    parts = [check.real_array(subject, part) for part in (returned if listed else [returned])]
+    given = returned if listed else [returned]
+    parts = [check.real_array(subject, part) for part in given]
     shapes = [part.shape for part in parts]
     if constants:
         parts = [np.broadcast_to(part, length) if part.ndim == 0 else part for part in parts]
     if not listed and parts[0].ndim == 2 and len(parts[0]) == length:
         parts = list(parts[0].T)
-    if not parts or any(part.shape != (length,) for part in parts) or count not in (None, len(parts)):
-        expected = f"({length},)" if count == 1 else f"({length}, {count or 'q'}), or a list of ({length},) vectors"
-        actual = f"a list of {check.listing(shapes)}" if listed else shapes[0]
-        raise InputError(f"{subject} was given {length} rows, so its shape should be {expected}, but it is {actual}.")
-    return np.array(parts)
+
+    all_vectors = all(part.shape == (length,) for part in parts)
+    if parts and all_vectors and count in (None, len(parts)):
+        return np.array(parts)
+    vector = f"({length},)"
+    expected = vector
+    if count != 1:
+        expected = f"({length}, {count or 'q'}), or a list of {vector} vectors"
+    actual = f"a list of {check.listing(shapes)}" if listed else shapes[0]
+    raise InputError(f"{subject} was given {length} rows, so its shape should be {expected}, but it is {actual}.")

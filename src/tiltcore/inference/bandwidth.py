@@ -17,53 +17,87 @@ def _parzen(x: Floats) -> Floats:
 
 
 def _quadratic_spectral(x: Floats) -> Floats:
+    """Return 3 (sin(y) / y - cos(y)) / y² at y = 6 pi x / 5."""
     y: Floats = np.maximum(1.2 * np.pi * x, 1e-30)
     # The closed form cancels near zero.
-    return np.asarray(np.where(y < 0.02, 1 - y**2 / 10 + y**4 / 280, 3 * (np.sin(y) / y - np.cos(y)) / y**2))
+    series = 1 - y**2 / 10 + y**4 / 280
+    closed_form = 3 * (np.sin(y) / y - np.cos(y)) / y**2
+    return np.asarray(np.where(y < 0.02, series, closed_form))
 
 
 class Kernel(NamedTuple):
+    """A rule for weighting autocovariances, with the constants of its automatic bandwidth.
+
+    Attributes
+    ----------
+    title
+        Its name in a summary.
+    shape
+        The weight k(x) of the lag that is x bandwidths long.
+    truncated
+        Whether k(x) is zero from x = 1 on.
+    order
+        The power q for which 1 - k(x) behaves like x^q near zero.
+    constant
+        The factor c in the optimal bandwidth.
+    pilot_rate
+        The power of the sample size at which the lags of Newey and West's first estimate grow.
+    """
+
     title: str
     shape: Callable[[Floats], Floats]
-    truncated: bool  # zero from x = 1 on
+    truncated: bool
     order: int
     constant: float
     pilot_rate: float
 
     def weights(self, bandwidth: float, length: int) -> Floats:
-        """The weight of each lag from zero on that counts, in a series of that length."""
+        """Return the weight of each lag from zero on that counts, in a series of that length."""
         if bandwidth < 1e-8:
             return np.ones(1)
-        lags = int(min(length, np.ceil(bandwidth))) if self.truncated else length
-        return self.shape(np.arange(lags) / bandwidth)
+        n_lags = length
+        if self.truncated:
+            n_lags = int(min(length, np.ceil(bandwidth)))
+        return self.shape(np.arange(n_lags) / bandwidth)
 
     def bandwidth(self, ratio: float, length: int) -> float:
-        return float(np.minimum(self.constant * (length * ratio) ** (1 / (2 * self.order + 1)), length))
+        """Return c (ratio n)^(1 / (2q + 1)), at most n, where `ratio` is Andrews's alpha(q) and n is the length."""
+        rate = 1 / (2 * self.order + 1)
+        return float(np.minimum(self.constant * (length * ratio) ** rate, length))
 
 
 KERNELS = {
-    "bartlett": Kernel("Bartlett", _bartlett, True, 1, 1.1447, 2 / 9),
-    "parzen": Kernel("Parzen", _parzen, True, 2, 2.6614, 4 / 25),
-    "qs": Kernel("quadratic spectral", _quadratic_spectral, False, 2, 1.3221, 2 / 25),
+    "bartlett": Kernel("Bartlett", _bartlett, truncated=True, order=1, constant=1.1447, pilot_rate=2 / 9),
+    "parzen": Kernel("Parzen", _parzen, truncated=True, order=2, constant=2.6614, pilot_rate=4 / 25),
+    "qs": Kernel(
+        "quadratic spectral", _quadratic_spectral, truncated=False, order=2, constant=1.3221, pilot_rate=2 / 25
+    ),
 }
 
 
 def andrews(series: Floats, kernel: Kernel) -> float:
-    """From an AR(1) with an intercept for each row of `series`, all with weight one."""
-    past, present = (part - part.mean(axis=1, keepdims=True) for part in (series[:, :-1], series[:, 1:]))
-    spread = np.einsum("at,at->a", past, past)
-    slope = np.einsum("at,at->a", past, present) / np.where(spread > 0, spread, 1.0)
-    present -= slope[:, None] * past
-    variance = np.einsum("at,at->a", present, present)
-    spectrum = (variance / variance.max()) ** 2 / (1 - slope) ** 4
-    bias = 4 * slope**2 / ((1 - slope**2) ** 2 if kernel.order == 1 else (1 - slope) ** 4)
-    return kernel.bandwidth(spectrum @ bias / spectrum.sum(), series.shape[1])
+    """Return Andrews's bandwidth for series of shape (q, n), from an AR(1) with an intercept for each.
+
+    All the series have weight one.
+    """
+    past = series[:, :-1] - series[:, :-1].mean(axis=1, keepdims=True)
+    present = series[:, 1:] - series[:, 1:].mean(axis=1, keepdims=True)
+    past_squares = np.einsum("at,at->a", past, past)
+    rho = np.einsum("at,at->a", past, present) / np.where(past_squares > 0, past_squares, 1.0)
+    innovations = present - rho[:, None] * past
+    variance = np.einsum("at,at->a", innovations, innovations)
+
+    squared_spectrum = (variance / variance.max()) ** 2 / (1 - rho) ** 4
+    denominator = (1 - rho**2) ** 2 if kernel.order == 1 else (1 - rho) ** 4
+    squared_bias = 4 * rho**2 / denominator
+    return kernel.bandwidth(squared_spectrum @ squared_bias / squared_spectrum.sum(), series.shape[1])
 
 
 def newey_west(series: Floats, kernel: Kernel) -> float:
-    """From the first autocovariances of the sum of the rows of `series`."""
+    """Return Newey and West's bandwidth for series of shape (q, n), from the first autocovariances of their sum."""
     total = series.sum(axis=0)
-    lags = np.arange(1, min(len(total) - 1, int(4 * (len(total) / 100) ** kernel.pilot_rate)) + 1)
+    pilot_lags = int(4 * (len(total) / 100) ** kernel.pilot_rate)
+    lags = np.arange(1, min(len(total) - 1, pilot_lags) + 1)
     covariances = np.array([total[lag:] @ total[:-lag] for lag in lags])
     ratio = 2 * (lags**kernel.order @ covariances) / (total @ total + 2 * covariances.sum())
     return kernel.bandwidth(ratio**2, len(total))

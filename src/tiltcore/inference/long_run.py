@@ -18,14 +18,15 @@ from tiltcore._kernels import long_run
 from tiltcore._types import Floats, Indices
 from tiltcore.data.frame import Frame
 from tiltcore.data.sample import Sample
-from tiltcore.inference.bandwidth import KERNELS, RULES
+from tiltcore.inference.bandwidth import KERNELS, RULES, Kernel
 from tiltcore.numerics.rank import inverse_root
 
 # Beyond this many lags the Fourier transform is faster than direct sums.
 _MAX_DIRECT_LAGS = 64
 # Recolouring divides by one minus a root of the prewhitening filter.
 _MAX_ROOT = 0.97
-_FEW_CLUSTERS, _FEW_BANDWIDTHS = 25, 10
+_FEW_CLUSTERS = 25
+_FEW_BANDWIDTHS = 10
 # Equal weights on the lags are trusted while they keep this share of the variance that declining weights give.
 _LEAST_VARIANCE_SHARE = 0.25
 
@@ -63,8 +64,12 @@ class HAC:
 class Cluster:
     """A covariance that allows for any correlation within groups.
 
-    `groups` is the name of a column or an index level, or a label for each row of the data.
     No small-sample factor is applied.
+
+    Parameters
+    ----------
+    groups
+        The name of a column or of an index level, or a label for each row of the data.
     """
 
     groups: Any
@@ -74,13 +79,17 @@ CovarianceChoice: TypeAlias = HAC | Cluster | None
 
 
 def needs_calendar(cov: CovarianceChoice) -> bool:
+    """Check a user's `cov`, and return whether it needs the rows to be in order of time."""
     if cov is not None and not isinstance(cov, HAC | Cluster):
         raise InputError(f"cov must be None, HAC(...) or Cluster(groups), not {cov!r}.")
     return isinstance(cov, HAC)
 
 
 def group_codes(groups: Any, frame: Frame, rows: Indices) -> Indices:
-    """Groups, as a column name or a label per row of the frame, numbered from zero on those rows."""
+    """Return the group of each of those rows, numbered from zero.
+
+    `groups` is the name of a column or an index level, or a label for each row of the frame.
+    """
     labels = groups
     if isinstance(groups, str):
         levels = frame.table.index.names
@@ -108,12 +117,27 @@ class LongRun:
     forecasts are. Those lags then get full weight (Hansen and Hodrick 1980). `hac` holds the Bartlett kernel that
     takes over where that sum is not safely positive definite. `model_overlap` is that order even where the user
     chose another estimator, since a bootstrap must allow for it too.
+
+    Attributes
+    ----------
+    center
+        Whether the mean of the series is taken off.
+    hac
+        The user's kernel, if there is one.
+    groups
+        The cluster of each row, numbered from zero.
+    periods
+        The period of each row, only if the rows have gaps.
+    bandwidth, lag_weights
+        The bandwidth, and the weight of each lag from zero on, once tuned.
+    filter
+        The coefficients of the prewhitening VAR(1), (q, q), once tuned.
     """
 
     center: bool = True
     hac: HAC | None = None
     groups: Indices | None = None
-    periods: Indices | None = None  # only if the rows have gaps
+    periods: Indices | None = None
     bandwidth: float | None = None
     lag_weights: Floats | None = None
     filter: Floats | None = None
@@ -122,7 +146,7 @@ class LongRun:
 
     @classmethod
     def bind(cls, cov: CovarianceChoice, frame: Frame, sample: Sample, center: bool, overlap: int = 0) -> LongRun:
-        """The user's choice; or if there is none, a covariance that allows for that many overlapping periods."""
+        """Return the user's choice, or if there is none, a covariance that allows for that overlap."""
         if cov is None and overlap:
             fallback = HAC(bandwidth=min(2 * (overlap + 1), len(sample)))
             return replace(cls.bind(fallback, frame, sample, center, overlap), overlap=overlap)
@@ -133,18 +157,24 @@ class LongRun:
             raise InputError(
                 f"The bandwidth, {cov.bandwidth:g}, exceeds the {periods[-1] + 1:,} periods of the sample."
             )
-        return cls(center, cov, periods=periods if cov and periods[-1] >= len(periods) else None, model_overlap=overlap)
+        has_gaps = periods[-1] >= len(periods)
+        if cov and has_gaps:
+            return cls(center, cov, periods=periods, model_overlap=overlap)
+        return cls(center, cov, model_overlap=overlap)
 
     def resampled(self, runs: Indices) -> LongRun:
-        """The same estimator, untuned, on a resample whose rows came in those blocks or clusters."""
-        return LongRun(self.center, self.hac, None if self.groups is None else runs, overlap=self.overlap)
+        """Return the same estimator, untuned, on a resample whose rows came in those blocks or clusters."""
+        groups = None if self.groups is None else runs
+        return LongRun(self.center, self.hac, groups, overlap=self.overlap)
 
     def terms(self, rows: int) -> int:
-        """How many terms the covariance adds up, which bounds its rank."""
-        return rows if self.groups is None else int(self.groups.max()) + 1
+        """Return how many terms the covariance adds up, which bounds its rank."""
+        if self.groups is None:
+            return rows
+        return int(self.groups.max()) + 1
 
     def doubts(self, rows: int, moments: int) -> list[TiltcoreWarning]:
-        """A warning if the covariance rests on too few independent pieces for normal inference."""
+        """Return a warning if the covariance rests on too few independent pieces for normal inference."""
         if self.groups is not None and self.terms(rows) < max(_FEW_CLUSTERS, 3 * moments):
             cause = f"There are only {self.terms(rows)} clusters"
         elif self.bandwidth and rows / self.bandwidth < max(_FEW_BANDWIDTHS, moments):
@@ -154,27 +184,29 @@ class LongRun:
         return [SamplingWarning(f"{cause}, so standard errors are likely too small and tests reject too often.")]
 
     def tuned(self, series: Floats, restate: Floats | None = None) -> LongRun:
-        """With the bandwidth and the filter chosen for `series`, and from then on held.
+        """Return this estimator with the bandwidth and the filter chosen for `series`, (q, n), and from then on held.
 
         An automatic bandwidth depends on the basis; `restate @ series` is the one to choose it in.
         """
         if self.hac is None:
             return self
-        kernel, bandwidth, filter_ = KERNELS[self.hac.kernel], self.hac.bandwidth, None
+        kernel = KERNELS[self.hac.kernel]
+        bandwidth = self.hac.bandwidth
+        prewhitening = None
         if self.hac.prewhiten or isinstance(bandwidth, str):
             innovations = replace(self, filter=None).transform(series)
             if self.hac.prewhiten:
-                filter_ = _autoregression(innovations)
-                innovations = innovations[:, 1:] - filter_ @ innovations[:, :-1]
+                prewhitening = _autoregression(innovations)
+                innovations = innovations[:, 1:] - prewhitening @ innovations[:, :-1]
             if isinstance(bandwidth, str):
-                with np.errstate(all="ignore"):
-                    bandwidth = RULES[bandwidth](innovations if restate is None else restate @ innovations, kernel)
-                if not np.isfinite(bandwidth):
-                    raise InputError("No bandwidth can be chosen: the moments are constant or trend. Give a number.")
-        length = series.shape[-1] if self.periods is None else int(self.periods[-1]) + 1
-        weights = kernel.weights(float(bandwidth), length)
-        tuned = replace(self, bandwidth=float(bandwidth), lag_weights=weights, filter=filter_)
-        return tuned._with_equal_weights(series) if self.overlap else tuned
+                bandwidth = _automatic_bandwidth(bandwidth, kernel, innovations, restate)
+
+        n_periods = series.shape[-1] if self.periods is None else int(self.periods[-1]) + 1
+        weights = kernel.weights(float(bandwidth), n_periods)
+        tuned = replace(self, bandwidth=float(bandwidth), lag_weights=weights, filter=prewhitening)
+        if self.overlap:
+            return tuned._with_equal_weights(series)
+        return tuned
 
     @property
     def truncated(self) -> bool:
@@ -182,16 +214,16 @@ class LongRun:
         return bool(self.overlap) and self.lag_weights is not None and bool((self.lag_weights == 1).all())
 
     def _with_equal_weights(self, series: Floats) -> LongRun:
-        """Hansen and Hodrick's estimator if it is safely positive definite for `series`, and otherwise this one."""
+        """Return Hansen and Hodrick's estimator if it is safely positive definite for `series`, or else this one."""
         equal = replace(self, bandwidth=self.overlap + 1.0, lag_weights=np.ones(self.overlap + 1))
-        root = inverse_root(self.matrix(series))
-        if root is None:
+        whitening = inverse_root(self.matrix(series))
+        if whitening is None:
             return self
-        least_share = np.linalg.eigvalsh(equal.matrix(root @ series))[0]
+        least_share = np.linalg.eigvalsh(equal.matrix(whitening @ series))[0]
         return equal if least_share > _LEAST_VARIANCE_SHARE else self
 
     def transform(self, series: Floats) -> Floats:
-        """T, for series of shape (..., q, n)."""
+        """Apply the map T to series of shape (..., q, n). The last axis then runs over periods or clusters."""
         if self.center:
             series = series - np.add.reduce(series, axis=-1, keepdims=True) / series.shape[-1]
         if self.groups is not None:
@@ -209,24 +241,27 @@ class LongRun:
         return series
 
     def smooth(self, series: Floats) -> Floats:
-        """K, for transformed series of shape (q, length)."""
+        """Apply the lag weights K to transformed series of shape (q, length)."""
         if self.hac is None:
             return series
         assert self.lag_weights is not None
         return convolve(series, self.lag_weights)
 
     def matrix(self, series: Floats) -> Floats:
+        """Return the long-run covariance S, (q, q), of series of shape (q, n)."""
         transformed = self.transform(series)
         product = transformed @ self.smooth(transformed).T
-        return (product if self.hac is None else (product + product.T) / 2) / series.shape[-1]  # type: ignore[no-any-return]
+        if self.hac is not None:
+            product = (product + product.T) / 2
+        return np.asarray(product / series.shape[-1])
 
     def describe(self) -> str:
-        """The estimator and its centring, for a summary."""
+        """Return the estimator and its centring, for a summary."""
         centring = "centred" if self.center else "uncentred"
         return f"{self.describe_dependence()}, {centring}"
 
     def describe_dependence(self) -> str:
-        """How the estimator allows for dependence between rows, for a summary."""
+        """Return how the estimator allows for dependence between rows, for a summary."""
         if self.groups is not None:
             return f"{self.terms(0):,} clusters"
         if self.hac is None:
@@ -244,8 +279,9 @@ class LongRun:
 
 
 def convolve(series: Floats, weights: Floats) -> Floats:
-    """Each row as the sum over s of weights[|t - s|] series[s]."""
-    length, weights = series.shape[1], weights[: series.shape[1]]
+    """Return for each row of `series`, at each t, the sum over s of weights[|t - s|] series[s]."""
+    length = series.shape[1]
+    weights = weights[:length]
     out = np.empty(series.shape)
     if len(weights) <= _MAX_DIRECT_LAGS:
         long_run.smooth(np.ascontiguousarray(series), weights, out)
@@ -259,11 +295,23 @@ def convolve(series: Floats, weights: Floats) -> Floats:
     return out
 
 
+def _automatic_bandwidth(rule: str, kernel: Kernel, series: Floats, restate: Floats | None) -> float:
+    """Return the bandwidth that the named rule chooses for `restate @ series`."""
+    with np.errstate(all="ignore"):
+        if restate is not None:
+            series = restate @ series
+        bandwidth = RULES[rule](series, kernel)
+    if not np.isfinite(bandwidth):
+        raise InputError("No bandwidth can be chosen: the moments are constant or trend. Give a number.")
+    return bandwidth
+
+
 def _autoregression(series: Floats) -> Floats:
-    """Least-squares VAR(1) coefficients, shrunk if a root is near one."""
+    """Return the least-squares VAR(1) coefficients, (q, q), shrunk if a root is near one."""
     scale = np.linalg.norm(series, axis=1, keepdims=True)
     scale[scale == 0] = 1.0
     standard = series / scale
     coefficients = np.linalg.lstsq(standard[:, :-1].T, standard[:, 1:].T)[0].T
     largest = np.abs(np.linalg.eigvals(coefficients)).max()
-    return scale * coefficients / scale.T / max(1.0, largest / _MAX_ROOT)  # type: ignore[no-any-return]
+    shrinkage = max(1.0, largest / _MAX_ROOT)
+    return np.asarray(scale * coefficients / scale.T / shrinkage)

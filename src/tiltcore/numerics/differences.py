@@ -208,7 +208,10 @@ def derivative_by_relative_effect(
         proposal = max(abs(step) * _rescaling(effect), 1e-9 * abs(x))
         if proposal > 1e-3 * max(abs(x), 1.0) and x != 0:
             break
-    derivative = difference(change_at, x, step, value=0.0, bounds=(lower, upper), ahead=change)
+    # The step points inwards, so its own side is always allowed, even from a point beyond the bounds.
+    farthest = x + 2 * step
+    bounds = (min(lower, farthest), max(upper, farthest))
+    derivative = difference(change_at, x, step, value=0.0, bounds=bounds, ahead=change)
     return np.full(value.shape, np.nan) if derivative is None else derivative
 
 

@@ -11,7 +11,7 @@ import secrets
 import zipfile
 from importlib import metadata
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
@@ -24,6 +24,7 @@ _DOCUMENT = "tiltcore.json"
 
 
 def as_path(location: object) -> Path:
+    """Return the real path of a user's location, with links and ~ resolved."""
     if not isinstance(location, str | os.PathLike):
         raise InputError(f"Expected the path of a file, not {location!r}.")
     # Replacing a link would leave the file that it points to behind.
@@ -38,11 +39,7 @@ def write(path: Path, kind: str, content: dict[str, Any]) -> None:
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
         with draft.open("xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(zipfile.ZipInfo(_DOCUMENT), document)
-                for number, array in enumerate(arrays):
-                    with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
+            _write_zip(file, document, arrays)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
@@ -55,36 +52,47 @@ def write(path: Path, kind: str, content: dict[str, Any]) -> None:
             draft.unlink()
 
 
+def _write_zip(file: BinaryIO, document: str, arrays: list[Any]) -> None:
+    """Write the document, and each array as a .npy file that is named by its number."""
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), document)
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
 def remove_drafts(path: Path) -> None:
-    """Clear what killed writers left. Only for a caller who knows that no other is at work."""
+    """Clear what killed writers left. The caller must know that no other writer is at work."""
     prefix = f".{path.name}."
+    draft_length = len(prefix) + len("01234567.tmp")
     with contextlib.suppress(OSError):
         for other in path.parent.iterdir():
-            if other.name.startswith(prefix) and other.suffix == ".tmp" and len(other.name) == len(prefix) + 12:
+            if other.name.startswith(prefix) and other.suffix == ".tmp" and len(other.name) == draft_length:
                 other.unlink()
 
 
 def read(path: Path) -> tuple[str, dict[str, Any]]:
-    """The kind of the file, and its content."""
+    """Return the kind of the file, and its content."""
     try:
         raw = path.read_bytes()
     except OSError as error:
         raise StorageError(f"Cannot read {path}: {error.strerror or error}.") from error
     with refusing_damage(path), zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > 100 * len(raw) + (1 << 20):
+        unpacked_size = sum(member.file_size for member in archive.infolist())
+        if unpacked_size > 100 * len(raw) + (1 << 20):
             raise ValueError("it would unpack to over a hundred times its size")
         document = json.loads(archive.read(_DOCUMENT))
         if document["format"] != "tiltcore":
             raise ValueError("its format is another")
         if document["version"] > VERSION:
-            raise _Newer(
+            raise _NewerFormatError(
                 f"{path} has format version {document['version']}, and this reads {VERSION}. Upgrade tiltcore."
             )
         return document["kind"], _decode(document["content"], archive)
 
 
-class _Newer(InputError):
-    pass
+class _NewerFormatError(InputError):
+    """A file is sound, but a later version of tiltcore wrote it."""
 
 
 @contextlib.contextmanager
@@ -92,17 +100,23 @@ def refusing_damage(path: Path) -> Any:
     """Whatever goes wrong in making sense of a file is the file's fault, and gets one kind of error."""
     try:
         yield
-    except (_Newer, MemoryError):
+    except (_NewerFormatError, MemoryError):
         raise
     except Exception as error:
         raise InputError(f"{path} is damaged, or is not a tiltcore file ({error}). It was left as it is.") from error
 
 
 def _encode(value: Any, arrays: list[Any]) -> Any:
+    """Return a value in the types of JSON, with a tag under "$" for what JSON lacks.
+
+    Arrays are appended to `arrays`, and replaced by the names of their files.
+    """
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float):
-        return value if math.isfinite(value) else {"$": "float", "value": repr(value)}
+        if math.isfinite(value):
+            return value
+        return {"$": "float", "value": repr(value)}
     # Many readers of JSON would round a seed, or a generator's state, to a double.
     if isinstance(value, int) and abs(value) >= 2**53:
         return {"$": "int", "value": str(value)}
@@ -119,6 +133,7 @@ def _encode(value: Any, arrays: list[Any]) -> Any:
 
 
 def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
+    """Undo `_encode`. Lists come back as tuples."""
     if isinstance(value, list):
         return tuple(_decode(item, archive) for item in value)
     if not isinstance(value, dict):
@@ -138,7 +153,7 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
 
 
 def _read_array(raw: bytes) -> Any:
-    """As numpy.load, but a header that claims more than the file holds allocates nothing."""
+    """Read a numeric .npy file. Unlike in numpy.load, a header that claims too much allocates nothing."""
     stream = io.BytesIO(raw)
     np.lib.format.read_magic(stream)
     shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)

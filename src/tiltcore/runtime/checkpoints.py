@@ -32,9 +32,14 @@ class Checkpoint:
     """What an earlier run stored, and a way to store more. Without a path it does nothing."""
 
     def __init__(self, path: Path | None, kind: str) -> None:
-        self.path, self._kind, self._due, self._pending = path, kind, 0.0, False
+        self.path = path
+        self._kind = kind
+        # The earliest time for the next write, and whether there is progress that the file lacks.
+        self._due = 0.0
+        self._pending = False
         self._content: Callable[[], dict[str, Any]] = dict
-        self._lock, self._timer = threading.RLock(), threading.Timer(0, self._flush_quietly)
+        self._lock = threading.RLock()
+        self._timer = threading.Timer(0, self._flush_quietly)
         self.stored: dict[str, Any] | None = None
         if path is not None and path.exists():
             found, self.stored = archive.read(path)
@@ -42,22 +47,25 @@ class Checkpoint:
                 raise self.refusal(f"it holds a {found}, not a {kind}")
 
     def refusal(self, reason: str) -> InputError:
+        """Return the error for a file that belongs to another run."""
         return InputError(
             f"The checkpoint {self.path} is from another run: {reason}. It was left as it is; use another path."
         )
 
     def reading(self) -> contextlib.AbstractContextManager[None]:
+        """Return a context in which any error is reported as damage to the file."""
         assert self.path is not None
         return archive.refusing_damage(self.path)
 
     def seed(self, rng: Seed) -> int:
-        """Without `rng`, a resumed run keeps the seed that it began with."""
+        """Return the seed of the run. Without `rng`, a resumed run keeps the seed that it began with."""
         if rng is not None or self.stored is None:
             return fixed_seed(rng)
         with self.reading():
             return int(self.stored["settings"]["rng"])
 
     def require_same(self, settings: Mapping[str, Any]) -> None:
+        """Refuse to resume a run that had other settings."""
         if self.stored is not None:
             with self.reading():
                 found = differences(self.stored["settings"], settings)
@@ -66,7 +74,7 @@ class Checkpoint:
 
     @contextlib.contextmanager
     def recording(self, content: Callable[[], dict[str, Any]]) -> Iterator[None]:
-        """A block that changes what `content` returns. No write sees it half done."""
+        """Enclose a block that changes what `content` returns, so that no write sees it half done."""
         with self._lock:
             yield
             self.progressed(content)
@@ -75,22 +83,26 @@ class Checkpoint:
         """Store more: now, or soon if that was done a moment ago."""
         with self._lock:
             self._content = content
-            waiting, self._pending = self._pending, True
-            if (delay := self._due - time.monotonic()) <= 0:
+            already_waiting = self._pending
+            self._pending = True
+            delay = self._due - time.monotonic()
+            if delay <= 0:
                 self.flush()
-            elif not waiting:
+            elif not already_waiting:
                 # The run's own thread may now block for as long as a task takes.
                 self._timer = threading.Timer(delay, self._flush_quietly)
                 self._timer.start()
 
     def flush(self) -> None:
+        """Write any pending progress now, and set the next write late enough that writing takes little time."""
         with self._lock:
             self._timer.cancel()
             if self.path is None or not self._pending:
                 return
             start = time.monotonic()
             archive.write(self.path, self._kind, self._content())
-            self._pending, now = False, time.monotonic()
+            self._pending = False
+            now = time.monotonic()
             self._due = now + max(_MIN_SECONDS_BETWEEN_WRITES, (now - start) / _MAX_SHARE_OF_TIME_WRITING)
 
     def _flush_quietly(self) -> None:
@@ -125,25 +137,29 @@ def save(location: Location, kind: str, content: dict[str, Any], trails: Callabl
         with contextlib.suppress(InputError), archive.refusing_damage(path):
             if "settings" in content and path.is_file():
                 found, stored = archive.read(path)
-                behind = found == kind and not differences(stored["settings"], content["settings"]) and trails(stored)
+                same_run = found == kind and not differences(stored["settings"], content["settings"])
+                behind = same_run and trails(stored)
         if behind:
             raise InputError(f"{path} holds more of the same run. It was left as it is; use another path.")
         archive.write(path, kind, content)
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
-    """The settings that differ, for a message; empty if none does."""
-    return "; ".join(
-        f"its {name} differ"
-        if name.endswith(("data", "groups"))
-        else f"its {name} was {old.get(name)!r}, and is now {value!r}"
-        for name, value in new.items()
-        if old.get(name) != value
-    )
+    """Return the settings that differ, in words for a message. The text is empty if none does."""
+    clauses = []
+    for name, value in new.items():
+        if old.get(name) == value:
+            continue
+        # These settings hold digests, which would tell a reader nothing.
+        if name.endswith(("data", "groups")):
+            clauses.append(f"its {name} differ")
+        else:
+            clauses.append(f"its {name} was {old.get(name)!r}, and is now {value!r}")
+    return "; ".join(clauses)
 
 
 def digest(*arrays: Any) -> str:
-    """A short name for the values in some arrays."""
+    """Return a short name for the values in some arrays."""
     total = hashlib.sha256()
     for array in arrays:
         values = np.ascontiguousarray(array, dtype="<f8")
@@ -153,8 +169,12 @@ def digest(*arrays: Any) -> str:
 
 @contextlib.contextmanager
 def _exclusive(path: Path) -> Iterator[None]:
-    """The system releases the lock when its process dies, so a killed run leaves nothing to clear."""
-    key, lock = (os.getpid(), path), path.with_name(f".{path.name}.lock")
+    """Hold a path against every other run.
+
+    The system releases the lock when its process dies, so a killed run leaves nothing to clear.
+    """
+    key = (os.getpid(), path)
+    lock = path.with_name(f".{path.name}.lock")
     with _held_lock:
         if key in _held:
             raise _in_use(path)
@@ -172,6 +192,7 @@ def _exclusive(path: Path) -> Iterator[None]:
 
 
 def _lock(lock: Path, path: Path) -> int:
+    """Open and lock the file `lock`, which guards `path`, and return its descriptor."""
     while True:
         try:
             descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)

@@ -23,9 +23,12 @@ T = TypeVar("T")
 
 
 class Submitter(Protocol):
+    """Anything that takes work as a `concurrent.futures` executor does, such as a dask Client."""
+
     def submit(self, function: Any, /, *args: Any) -> Any: ...
 
 
+# None runs the work here, a number on that many local processes, and -1 on one for each core.
 Executor: TypeAlias = int | Submitter | None
 
 # Long enough to hide the cost of sending a batch, and short enough for progress and checkpoints.
@@ -33,33 +36,47 @@ _BATCH_SECONDS = 0.25
 
 
 def check_executor(executor: object) -> None:
+    """Refuse a user's `executor` if it is of no known kind."""
     if isinstance(executor, type):
         raise InputError(f"executor must be an instance, such as {executor.__name__}(), not the class itself.")
-    count = isinstance(executor, numbers.Integral) and not isinstance(executor, bool)
-    if not (executor is None or hasattr(executor, "submit") or (count and (executor == -1 or executor > 0))):  # type: ignore[operator]
+    if not (executor is None or hasattr(executor, "submit") or _is_process_count(executor)):
         raise InputError(
             "executor must be None, a number of local processes (-1 for all cores), a dask Client, or a "
             f"concurrent.futures executor, not {executor!r}."
         )
 
 
+def _is_process_count(executor: object) -> bool:
+    if isinstance(executor, bool) or not isinstance(executor, numbers.Integral):
+        return False
+    return int(executor) == -1 or int(executor) > 0
+
+
 class _Batches:
-    """Cuts the indices into batches, sized by how long the last one took."""
+    """The indices cut into batches, each sized by how long the last one took."""
 
     def __init__(self, indices: Indices, smallest: int, workers: Callable[[], int]) -> None:
-        self._indices, self._smallest, self._workers, self._size = indices, smallest, workers, smallest
+        self._indices = indices
+        self._smallest = smallest
+        self._workers = workers
+        self._size = smallest
 
     def __iter__(self) -> Iterator[Indices]:
         start = 0
         while start < len(self._indices):
             # Batches shrink near the end, so that the workers finish together.
-            workers, left = self._workers(), len(self._indices) - start
-            size = max(self._smallest, min(self._size, left // (2 * workers) if workers > 1 else left))
+            workers = self._workers()
+            largest = len(self._indices) - start
+            if workers > 1:
+                largest //= 2 * workers
+            size = max(self._smallest, min(self._size, largest))
             yield self._indices[start : start + size]
             start += size
 
     def record(self, count: int, seconds: float) -> None:
-        self._size = min(8 * max(count, self._size), math.ceil(count * _BATCH_SECONDS / max(seconds, 1e-9)))
+        """Size the next batches, given that `count` tasks took that long."""
+        ideal = math.ceil(count * _BATCH_SECONDS / max(seconds, 1e-9))
+        self._size = min(8 * max(count, self._size), ideal)
 
 
 def run_batches(
@@ -89,7 +106,7 @@ def run_batches(
 
 
 def map_indices(function: Callable[[int], T], count: int, executor: Executor, label: str) -> list[T]:
-    """[function(0), ..., function(count - 1)]"""
+    """Return [function(0), ..., function(count - 1)], with a progress bar that has that label."""
     results: dict[int, T] = {}
     with progress(count, label) as advance:
         for batch, values in run_batches(functools.partial(_each, function), np.arange(count), executor):
@@ -104,13 +121,14 @@ def _each(function: Callable[[int], T], batch: Indices) -> list[T]:
 
 @serial_blas
 def _timed(task: Callable[[Indices], T], batch: Indices) -> tuple[Indices, T, float]:
+    """Return the batch, its result, and the seconds that it took."""
     start = time.perf_counter()
     result = task(batch)
     return batch, result, time.perf_counter() - start
 
 
 def _pickled(task: Callable[[Indices], object]) -> bytes:
-    """Once for all batches, and by value, so that lambdas and functions from a notebook travel too."""
+    """Pickle the task once for all batches, and by value, so that lambdas and functions of a notebook travel."""
     import cloudpickle
 
     try:
@@ -120,6 +138,7 @@ def _pickled(task: Callable[[Indices], object]) -> bytes:
 
 
 def _in_worker(payload: bytes, batch: Indices) -> tuple[Indices, Any, float]:
+    """Run one batch of a pickled task. This is the function that workers are sent."""
     import cloudpickle
 
     with as_worker():
@@ -127,6 +146,7 @@ def _in_worker(payload: bytes, batch: Indices) -> tuple[Indices, Any, float]:
 
 
 def _on_processes(payload: bytes, batches: _Batches, workers: int) -> Generator[Any, None, None]:
+    """Yield the timed results of the batches from local processes, as they finish."""
     import joblib
 
     pool = joblib.Parallel(workers, backend="loky", return_as="generator_unordered", batch_size=1)
@@ -134,6 +154,7 @@ def _on_processes(payload: bytes, batches: _Batches, workers: int) -> Generator[
 
 
 def _on_futures(payload: bytes, batches: _Batches, executor: Any) -> Generator[Any, None, None]:
+    """Yield the timed results of the batches from an executor, keeping two in flight for each worker."""
     # A dask Client has futures of its own, and offers the standard ones through this method.
     pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
     waiting = iter(batches)
@@ -146,14 +167,16 @@ def _on_futures(payload: bytes, batches: _Batches, executor: Any) -> Generator[A
                 return
             # The timeout lets a cluster that has grown get more work.
             done, running = futures.wait(running, timeout=5, return_when=futures.FIRST_COMPLETED)
-            yield from (future.result() for future in sorted(done, key=lambda future: future.exception() is not None))
+            # Finished work is handed over before any failure is raised.
+            for future in sorted(done, key=lambda future: future.exception() is not None):
+                yield future.result()
     finally:
         for future in running:
             future.cancel()
 
 
 def _worker_count(executor: Any) -> int:
-    """The interface has no standard way to ask, so try those of dask, mpi4py and the standard library."""
+    """Return the number of workers. There is no standard way to ask, so try those of dask, mpi4py and Python."""
     if hasattr(executor, "nthreads"):
         return max(1, sum(executor.nthreads().values()))
     return int(getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None) or 64)

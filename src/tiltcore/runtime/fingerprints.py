@@ -16,7 +16,7 @@ _KNOWN_BY_REPR = ("tiltcore.densities", "tiltcore.numerics.integration")
 
 
 def fingerprint(function: object) -> str:
-    """A digest of a function's code and of the plain values that it can reach.
+    """Return a digest of a function's code and of the plain values that it can reach.
 
     It follows calls within the function's own module. It changes with the version of Python.
     """
@@ -28,6 +28,7 @@ def fingerprint(function: object) -> str:
 
 
 def _pieces(value: Any, module: str | None, seen: set[int]) -> Iterator[bytes]:
+    """Yield the bytes that stand for a value. `seen` holds the containers already visited, to stop cycles."""
     if isinstance(value, str | bytes | int | float | np.generic | None):
         yield repr(value).encode()
     elif isinstance(value, np.ndarray):
@@ -42,6 +43,10 @@ def _pieces(value: Any, module: str | None, seen: set[int]) -> Iterator[bytes]:
 
 
 def _parts(value: Any, module: str | None) -> list[Any]:
+    """Return the values that a container, a function or an object is known by.
+
+    Functions are opened only if they belong to `module`. An object of an unknown class has no parts.
+    """
     if isinstance(value, list | tuple):
         return list(value)
     if isinstance(value, dict):
@@ -61,10 +66,13 @@ def _parts(value: Any, module: str | None) -> list[Any]:
     kind = type(value).__module__
     if kind == module or kind.startswith(_KNOWN_BY_ATTRIBUTES):
         return [vars(type(value)).get("__call__"), *getattr(value, "__dict__", {}).values()]
-    return [repr(value)] if kind.startswith(_KNOWN_BY_REPR) else []
+    if kind.startswith(_KNOWN_BY_REPR):
+        return [repr(value)]
+    return []
 
 
 def _names(code: types.CodeType) -> Iterator[str]:
+    """Yield the global names that some code uses, with those of the functions nested in it."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):

@@ -8,6 +8,7 @@ from tiltcore._kernels import simd
 
 
 def apply_environment() -> None:
+    """Select the instruction set that TILTCORE_SIMD names, if it is set."""
     wanted = os.environ.get("TILTCORE_SIMD", "").strip().lower()
     if not wanted:
         return

@@ -11,7 +11,7 @@ _DELAY = 2.0
 
 @contextmanager
 def progress(total: int | None, label: str, done: int = 0) -> Iterator[Callable[[int], object]]:
-    """Yields a function that counts finished steps. The bar appears only if the work takes a while.
+    """Yield a function that counts finished steps. The bar appears only if the work takes a while.
 
     Without a `total`, as in a search, it shows the count and the time so far.
     """

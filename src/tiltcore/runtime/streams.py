@@ -9,7 +9,7 @@ from tiltcore._types import Seed
 
 
 def fixed_seed(rng: Seed) -> int:
-    """One integer that stands for `rng` from now on. A generator is advanced; None takes fresh entropy."""
+    """Return one integer that stands for `rng` from now on. A generator is advanced; None takes fresh entropy."""
     if isinstance(rng, numbers.Integral) and not isinstance(rng, bool) and int(rng) >= 0:
         return int(rng)
     if rng is None or isinstance(rng, np.random.SeedSequence | np.random.Generator | np.random.BitGenerator):
@@ -18,5 +18,5 @@ def fixed_seed(rng: Seed) -> int:
 
 
 def stream(seed: int, *key: int) -> np.random.Generator:
-    """The generator that `SeedSequence(seed).spawn` gives at `key`, without spawning the others."""
+    """Return the generator that `SeedSequence(seed).spawn` gives at `key`, without spawning the others."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))

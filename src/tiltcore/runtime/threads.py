@@ -28,16 +28,22 @@ T = TypeVar("T")
 
 
 def thread_count(requested: int | None = None, work: float = math.inf) -> int:
-    """The threads to use for `work` values: as requested, or else as many as this job was given."""
+    """Return the threads to use for `work` values: as requested, or else as many as this job was given."""
     if requested is not None:
         count = whole_number("threads", requested, 1, MAX_THREADS)
+    elif work < 2 * _MIN_WORK or in_worker():
+        count = 1
     else:
-        count = 1 if work < 2 * _MIN_WORK or _in_worker.get() else int(min(usable_cores(), work / _MIN_WORK))
+        count = int(min(usable_cores(), work / _MIN_WORK))
     # libgomp waits for ever on threads that a fork did not copy.
-    return count if simd.OPENMP and os.getpid() == _importing_process else 1
+    forked = os.getpid() != _importing_process
+    if forked or not simd.OPENMP:
+        return 1
+    return count
 
 
 def in_worker() -> bool:
+    """Return whether this code runs as one of several workers of an executor."""
     return _in_worker.get()
 
 
@@ -52,13 +58,18 @@ def as_worker() -> Iterator[None]:
 
 
 class _BlasLimit:
-    """The limit is process-wide, so the first thread to enter sets it and the last to leave lifts it."""
+    """A context in which BLAS has one thread.
+
+    The limit is process-wide, so the first thread to enter sets it and the last to leave lifts it.
+    """
 
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        """Forget every user of the limit, as a forked process must."""
+        self._lock = threading.Lock()
+        self._users = 0
         self._limit: Any = None
 
     def __enter__(self) -> None:
@@ -92,14 +103,23 @@ def serial_blas(function: Callable[P, T]) -> Callable[P, T]:
 
 @functools.lru_cache(maxsize=1)
 def _thread_pools(modules: int) -> ThreadpoolController:
-    """Finding the libraries is slow, so it is repeated only after an import, which may have brought one."""
+    """Return the loaded thread pools, given the number of imported modules.
+
+    Finding the libraries is slow, so it is repeated only after an import, which may have brought one.
+    """
     return ThreadpoolController()
 
 
 def usable_cores(processes: bool = False) -> int:
-    """For threads, or for processes. OMP_NUM_THREADS is usually set to leave room for those, so it spares them."""
+    """Return how many cores this job was given, for threads or for processes.
+
+    OMP_NUM_THREADS is usually set to leave room for processes, so it does not limit those.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    for variable in ("SLURM_CPUS_PER_TASK",) if processes else ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"):
+    variables = ["SLURM_CPUS_PER_TASK"]
+    if not processes:
+        variables.append("OMP_NUM_THREADS")
+    for variable in variables:
         setting = os.environ.get(variable, "").partition(",")[0].strip()
         if setting.isdecimal() and int(setting) > 0:
             cores = min(cores, int(setting))
@@ -108,6 +128,7 @@ def usable_cores(processes: bool = False) -> int:
 
 @functools.cache
 def _container_quota() -> int:
+    """Return the number of cores that a container's CPU quota amounts to."""
     try:
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         return math.ceil(int(quota) / int(period))
