@@ -6,7 +6,7 @@ from typing import Any
 from tiltcore.estimators.inequalities.result import IdentifiedSet
 from tiltcore.markov_chains.posterior import Posterior
 from tiltcore.resampling.result import Bootstrap
-from tiltcore.results.estimates import Inference
+from tiltcore.results.estimates import NormalEstimates
 from tiltcore.results.fit import SavedFit
 from tiltcore.results.grid_set import GridSet
 from tiltcore.runtime import archive
@@ -15,7 +15,7 @@ from tiltcore.studies.study import Study
 
 _READERS: dict[str, Callable[[dict[str, Any]], Any]] = {
     kind._file_kind: kind._from_content
-    for kind in (SavedFit, Inference, GridSet, IdentifiedSet, Bootstrap, Study, Posterior)
+    for kind in (SavedFit, NormalEstimates, GridSet, IdentifiedSet, Bootstrap, Study, Posterior)
 }
 
 

@@ -28,7 +28,8 @@ else:
     _Series = pd.Series
 
 # What a user may pass as `data`. A Series must have a name, and an array must have named fields.
-Data: TypeAlias = pd.DataFrame | _Series | PolarsFrame | Mapping[Any, Any] | NDArray[np.void]
+TableLike: TypeAlias = pd.DataFrame | _Series | PolarsFrame | Mapping[Any, Any] | NDArray[np.void]
+Data: TypeAlias = TableLike
 
 
 class Frame:

@@ -63,7 +63,7 @@ class Estimates:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Inference(Saveable):
+class NormalEstimates(Saveable):
     """Estimates with normal standard errors, under statsmodels' names. Attributes are copies."""
 
     _file_kind: ClassVar[str] = "set of estimates"
@@ -117,7 +117,7 @@ class Inference(Saveable):
         tables = (Table(self._facts), Table(tuple(rows), header), Table(self._diagnostics))
         return Summary(self._title, tables, tuple(f"Warning: {message}" for message in self.warnings))
 
-    def transform(self, r: Quantities) -> Inference:
+    def transform(self, r: Quantities) -> NormalEstimates:
         """Functions of the parameters, with standard errors by the delta method.
 
         `r` is an expression such as "1 / alpha", a list of them, a dict of them by label, or a Python
@@ -128,7 +128,7 @@ class Inference(Saveable):
         known = cov.diagonal() == 0
         cov[known], cov[:, known] = np.nan, np.nan
         fixed = tuple(label for label, constant in zip(function.labels, known, strict=True) if constant)
-        return Inference(
+        return NormalEstimates(
             _title=f"Delta method on {self._title}",
             _estimates=Estimates(function.labels, values, cov, fixed),
             warnings=self.warnings,
@@ -172,7 +172,7 @@ class Inference(Saveable):
         }
 
     @classmethod
-    def _from_content(cls, content: dict[str, Any], **more: Any) -> Inference:
+    def _from_content(cls, content: dict[str, Any], **more: Any) -> NormalEstimates:
         names = content["names"]
         values, cov = content["values"].reshape(len(names)), content["covariance"].reshape(len(names), len(names))
         return cls(
@@ -188,6 +188,6 @@ class Inference(Saveable):
         return pd.Series(values, index=list(self._estimates.names), dtype=float, copy=True)
 
 
-def estimates_of(result: Inference) -> Estimates:
+def estimates_of(result: NormalEstimates) -> Estimates:
     """The names, values and covariance behind a result, without pandas labels."""
     return result._estimates

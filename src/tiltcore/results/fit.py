@@ -14,12 +14,12 @@ from tiltcore.inference.hausman import Influence, hausman_test
 from tiltcore.inference.hypotheses import ChiSquareTest
 from tiltcore.language.model import Parameters
 from tiltcore.numerics.optimize import Minimum
-from tiltcore.results.estimates import Inference
+from tiltcore.results.estimates import NormalEstimates
 from tiltcore.results.saving import pack, unpack
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Inference):
+class Fit(NormalEstimates):
     """The result of an estimator: immutable and picklable."""
 
     _file_kind: ClassVar[str] = "fit"
@@ -81,11 +81,16 @@ class SavedFit(Fit):
         return self._attributes
 
     @classmethod
-    def _from_content(cls, content: dict[str, Any], **more: Any) -> Inference:
+    def _from_content(cls, content: dict[str, Any], **more: Any) -> NormalEstimates:
         for value in content["attributes"].values():
             unpack(value)
         common = {name: content[name] for name in ("nobs", "converged", "at_bound")}
         return super()._from_content(content, _figures=content["figures"], _attributes=content["attributes"], **common)
+
+
+def influence_table(fit: Fit) -> pd.DataFrame | None:
+    """Return each row's influence on each free estimate, or None if the fit does not know it."""
+    return fit._error_shares()
 
 
 def on_bound(minimum: Minimum, parameters: Parameters) -> tuple[str, ...]:

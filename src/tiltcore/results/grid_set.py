@@ -171,22 +171,6 @@ class GridSet(Saveable):
         accepted = np.atleast_1d(self._accepted.squeeze())
         return int(ndimage.label(accepted, np.ones((3,) * accepted.ndim, dtype=int))[1])
 
-    def _doubts(self) -> list[TiltcoreWarning]:
-        doubts: list[TiltcoreWarning] = []
-        if undefined := int(np.isnan(self._statistics).sum()):
-            doubts.append(
-                SamplingWarning(f"The statistic is undefined at {undefined:,} points, which count as rejected.")
-            )
-        for k, name in enumerate(self._names):
-            lines = np.moveaxis(self._accepted, k, -1).reshape(-1, len(self._axes[k]))
-            if lines.shape[1] > 2 and not self.empty and lines.sum(axis=1).max() <= 2:
-                doubts.append(
-                    SamplingWarning(
-                        f"The set is at most two points wide in {name!r}, so parts may be missed. Use a finer grid."
-                    )
-                )
-        return doubts
-
     def _content(self) -> dict[str, Any]:
         return {name.lstrip("_"): getattr(self, name) for name in _STORED}
 
@@ -194,8 +178,25 @@ class GridSet(Saveable):
     def _from_content(cls, content: dict[str, Any]) -> GridSet:
         return cls(**{name: content[name.lstrip("_")] for name in _STORED})
 
-    def _with_warnings(self, messages: tuple[str, ...]) -> GridSet:
-        return replace(self, warnings=messages)
+
+def grid_warnings(found: GridSet) -> list[TiltcoreWarning]:
+    doubts: list[TiltcoreWarning] = []
+    if undefined := int(np.isnan(found._statistics).sum()):
+        doubts.append(SamplingWarning(f"The statistic is undefined at {undefined:,} points, which count as rejected."))
+    for k, name in enumerate(found._names):
+        lines = np.moveaxis(found._accepted, k, -1).reshape(-1, len(found._axes[k]))
+        if lines.shape[1] > 2 and not found.empty and lines.sum(axis=1).max() <= 2:
+            doubts.append(
+                SamplingWarning(
+                    f"The set is at most two points wide in {name!r}, so parts may be missed. Use a finer grid."
+                )
+            )
+    return doubts
+
+
+def with_warnings(found: GridSet, messages: tuple[str, ...]) -> GridSet:
+    """Return a copy of the set that carries those warnings."""
+    return replace(found, warnings=messages)
 
 
 def _runs(mask: Bools) -> tuple[list[int], list[int]]:

@@ -20,7 +20,7 @@ from tiltcore.language.model import Model
 from tiltcore.numerics.grids import Grid
 from tiltcore.resampling.schemes import Plan
 from tiltcore.results.fit import announce
-from tiltcore.results.grid_set import GridSet
+from tiltcore.results.grid_set import GridSet, grid_warnings, with_warnings
 from tiltcore.runtime.executors import Executor, run_batches
 from tiltcore.runtime.progress import progress
 from tiltcore.runtime.streams import fixed_seed
@@ -85,10 +85,10 @@ def inequality_set(
         _facts=(*conditions.describe(), *([("Bootstrap", f"{reps:,} replicates; {plan.describe()}")] if plan else [])),
         alpha=float(alpha),
     )
-    doubts = [*result._doubts(), *(() if plan and plan.block else testing.dependence_doubts(series))]
+    doubts = [*grid_warnings(result), *(() if plan and plan.block else testing.dependence_doubts(series))]
     if result.empty and points.size > 1:
         doubts.append(SamplingWarning("The set is empty: the data reject the model, or the grid misses the set."))
-    return result._with_warnings(announce(doubts))
+    return with_warnings(result, announce(doubts))
 
 
 def _typical_rows(conditions: Conditions, grid: Grid) -> Floats:

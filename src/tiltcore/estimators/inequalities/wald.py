@@ -18,7 +18,7 @@ from tiltcore.estimators.inequalities import testing
 from tiltcore.estimators.inequalities.conditions import Conditions
 from tiltcore.language.model import named_values
 from tiltcore.numerics.differences import Differences, first_steps
-from tiltcore.results.fit import Fit, announce
+from tiltcore.results.fit import Fit, announce, influence_table
 from tiltcore.runtime.streams import fixed_seed
 
 # A violation weighs this much more than a distance. So the set is where the conditions fail least, if they must fail.
@@ -160,7 +160,7 @@ def _read_estimate(conditions: Conditions, estimate: Fit | Mapping[str, float]) 
         raise InputError(f"The estimate of {check.quoted(np.array(parameters.free_names)[outside])} is out of bounds.")
     if not isinstance(estimate, Fit):
         return x, np.zeros((len(x), len(index)))
-    if (shares := estimate._error_shares()) is None or not estimate.converged or estimate.at_bound:
+    if (shares := influence_table(estimate)) is None or not estimate.converged or estimate.at_bound:
         raise InputError(
             "The fit must be from gmm, gel, tilt or a DSGE model's maximum likelihood, still hold its data, and have "
             "converged inside its bounds."

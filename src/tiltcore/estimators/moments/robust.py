@@ -23,7 +23,7 @@ from tiltcore.inference.long_run import CovarianceChoice, LongRun
 from tiltcore.language.model import Model, require_differentiable
 from tiltcore.numerics.grids import Grid
 from tiltcore.results.fit import announce
-from tiltcore.results.grid_set import GridSet
+from tiltcore.results.grid_set import GridSet, grid_warnings, with_warnings
 from tiltcore.runtime.executors import Executor, run_batches
 from tiltcore.runtime.progress import progress
 from tiltcore.runtime.threads import serial_blas
@@ -100,9 +100,9 @@ def robust_set(
         df=df,
         critical_value=critical,
     )
-    doubts = [*found._doubts(), *_missed_by_grid(task, statistics, critical)]
+    doubts = [*grid_warnings(found), *_missed_by_grid(task, statistics, critical)]
     doubts += _optimal_instrument_warnings(task, statistics)
-    return found._with_warnings(announce([*doubts, *system.long_run.doubts(system.n, system.q)]))
+    return with_warnings(found, announce([*doubts, *system.long_run.doubts(system.n, system.q)]))
 
 
 def _with_optimal_moments(system: MomentSystem, grid: Grid) -> MomentSystem:

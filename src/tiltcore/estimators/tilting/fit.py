@@ -20,12 +20,12 @@ from tiltcore.estimators.tilting.likelihood.projection import Projector
 from tiltcore.estimators.tilting.prediction import plots, scoring
 from tiltcore.estimators.tilting.prediction.counterfactual import distribution_at, joint_covariance
 from tiltcore.estimators.tilting.prediction.distribution import Distribution, RowTilts
-from tiltcore.estimators.tilting.prediction.law import Law
+from tiltcore.estimators.tilting.prediction.tilted_density import TiltedDensity
 from tiltcore.inference.hypotheses import ChiSquareTest, WeightedChiSquareTest
 from tiltcore.language.model import Model
 from tiltcore.numerics.integration import IntegrationRule
 from tiltcore.results.base_check import BaseCheck
-from tiltcore.results.estimates import Inference
+from tiltcore.results.estimates import NormalEstimates
 from tiltcore.runtime.streams import fixed_seed
 from tiltcore.runtime.threads import serial_blas
 
@@ -113,11 +113,11 @@ class TiltedFit(EstimatedFit, RowTilts):
         """Test the restrictions on the base, at its own fit without them."""
         return specification.restriction_test(self._optimum)
 
-    def base_fit(self) -> Inference:
+    def base_fit(self) -> NormalEstimates:
         """The base's parameters, with their standard errors under any restrictions."""
         facts = tuple(fact for fact in self._facts if fact[0].startswith(("Base", "Shared", "Observations")))
         estimates = specification.base_estimates(self._optimum)
-        return Inference(_title="Base density", _estimates=estimates, _facts=facts, warnings=self.warnings)
+        return NormalEstimates(_title="Base density", _estimates=estimates, _facts=facts, warnings=self.warnings)
 
     @serial_blas
     def plot(self, row: Hashable | None = None) -> Figure:
@@ -138,9 +138,11 @@ class TiltedFit(EstimatedFit, RowTilts):
     def _evaluation(self) -> Evaluation:
         return self._optimum.result
 
-    def _dynamics(self) -> tuple[Law, Projector]:
+    def _dynamics(self) -> tuple[TiltedDensity, Projector]:
         optimum, evaluator = self._optimum, self._optimum.search.evaluator
-        return Law(optimum.problem, optimum.result.values, optimum.own, evaluator.threads), evaluator.projector
+        return TiltedDensity(
+            optimum.problem, optimum.result.values, optimum.own, evaluator.threads
+        ), evaluator.projector
 
     def _joint_covariance(self) -> Floats:
         return joint_covariance(self._optimum, self._optimum.problem, set())

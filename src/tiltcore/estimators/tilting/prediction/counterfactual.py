@@ -18,7 +18,7 @@ from tiltcore.estimators.tilting.likelihood import audit
 from tiltcore.estimators.tilting.likelihood.adapted.projector import default_rule
 from tiltcore.estimators.tilting.likelihood.evaluator import Evaluation, Evaluator
 from tiltcore.estimators.tilting.prediction.distribution import Distribution
-from tiltcore.estimators.tilting.prediction.law import Law
+from tiltcore.estimators.tilting.prediction.tilted_density import TiltedDensity
 from tiltcore.language.model import Model, named_values, restarted
 from tiltcore.results.fit import announce
 
@@ -35,7 +35,7 @@ def distribution_at(
 ) -> Distribution:
     fitted, source = optimum.problem, optimum.search.evaluator
     changes = named_values("params", {} if params is None else params)
-    estimated = Law(fitted, optimum.result.values, optimum.own, source.threads)
+    estimated = TiltedDensity(fitted, optimum.result.values, optimum.own, source.threads)
     if data is not None:
         estimated = replace(estimated, problem=fitted.restated(fitted.model, Frame(data)))
     problem, values, rule, held = estimated.problem, estimated.values, source.rule, set(changes)
@@ -46,7 +46,10 @@ def distribution_at(
         values, held = problem.parameters.values, held | set(model.fixed)
         rule = default_rule(problem.conditions, None if optimum.automatic else rule)
     values, base = problem.point(changes, values, optimum.own)
-    law, changed = Law(problem, values, base.values[fitted.base.chart.own], source.threads), bool(changes or model)
+    law, changed = (
+        TiltedDensity(problem, values, base.values[fitted.base.chart.own], source.threads),
+        bool(changes or model),
+    )
     occasion = "the counterfactual" if changed else "the estimate"
     evaluator, result, trouble = _settle(Evaluator(problem, rule, source.threads), law, optimum.automatic, occasion)
     assert result.tilts is not None
@@ -70,7 +73,7 @@ def distribution_at(
 
 
 def _settle(
-    evaluator: Evaluator, law: Law, automatic: bool, occasion: str
+    evaluator: Evaluator, law: TiltedDensity, automatic: bool, occasion: str
 ) -> tuple[Evaluator, Evaluation, list[TiltcoreWarning]]:
     """The audited tilts of every row."""
     result = evaluator.require(evaluator.evaluate(law.values, law.base), occasion)
@@ -88,7 +91,7 @@ def _settle(
     return evaluator, result, [*trouble, *audit.few_draws(evaluator, result)]
 
 
-def _inheriting(model: Model, estimated: Law) -> Model:
+def _inheriting(model: Model, estimated: TiltedDensity) -> Model:
     """The model with the estimates in place of its start values, and any parameters that the base needs."""
     wanted = {*model.params, *estimated.problem.base.shared} - set(model.fixed)
     estimates = zip(estimated.problem.parameters.names, estimated.values.tolist(), strict=True)
@@ -96,7 +99,7 @@ def _inheriting(model: Model, estimated: Law) -> Model:
     return restarted(model, values, default_given=estimated.problem.model.given)
 
 
-def _overridden(model: Model, estimated: Law, held: set[str]) -> list[str]:
+def _overridden(model: Model, estimated: TiltedDensity, held: set[str]) -> list[str]:
     """The parameters whose values in the model look meant: neither the old start values nor the estimates."""
     parameters = estimated.problem.parameters
     known = zip(parameters.names, parameters.values, estimated.values, strict=True)

@@ -20,12 +20,12 @@ from tiltcore.estimators.tilting.likelihood.evaluator import Evaluation, Evaluat
 from tiltcore.estimators.tilting.likelihood.projection import Projector, Task, Tilts
 from tiltcore.estimators.tilting.prediction import plots
 from tiltcore.estimators.tilting.prediction.forecasts import Forecasting
-from tiltcore.estimators.tilting.prediction.law import Law
 from tiltcore.estimators.tilting.prediction.parameter_draws import require_covariance
 from tiltcore.estimators.tilting.prediction.paths import MAX_SIMULATED_VALUES
 from tiltcore.estimators.tilting.prediction.quantities import QuantityLike, read_probabilities
 from tiltcore.estimators.tilting.prediction.sampler import Sampler
 from tiltcore.estimators.tilting.prediction.summaries import RowSummary, transforms
+from tiltcore.estimators.tilting.prediction.tilted_density import TiltedDensity
 from tiltcore.language.syntax import Column
 from tiltcore.runtime.streams import fixed_seed, stream
 from tiltcore.runtime.threads import serial_blas
@@ -77,11 +77,11 @@ class Distribution(RowTilts):
     Its variables then go by dated names, such as "pi(+2)".
     """
 
-    _law: Law
+    _law: TiltedDensity
     _evaluator: Evaluator
     _result: Evaluation
     _cov: Floats  # of the model's values, then the base's own
-    _estimated: Law | None  # what it is a counterfactual to, on the same rows
+    _estimated: TiltedDensity | None  # what it is a counterfactual to, on the same rows
     warnings: tuple[str, ...]
     """Every reason to doubt it, the fit's included."""
 
@@ -213,7 +213,7 @@ class Distribution(RowTilts):
     def _evaluation(self) -> Evaluation:
         return self._result
 
-    def _dynamics(self) -> tuple[Law, Projector]:
+    def _dynamics(self) -> tuple[TiltedDensity, Projector]:
         return self._law, self._evaluator.projector
 
     def _joint_covariance(self) -> Floats:
@@ -235,7 +235,7 @@ class Distribution(RowTilts):
         return np.where(state.logpdf == -np.inf, -np.inf, tilted)
 
 
-def _task(law: Law, rows: Indices) -> Task:
+def _task(law: TiltedDensity, rows: Indices) -> Task:
     return Task(
         law.values, law.base.state, law.inputs[rows], np.zeros((law.problem.residuals.count, len(rows))), audited=True
     )

@@ -15,11 +15,11 @@ from tiltcore._errors import InputError, TiltcoreWarning, collecting_warnings
 from tiltcore._types import Floats, Seed
 from tiltcore.estimators.tilting.likelihood.projection import Projector
 from tiltcore.estimators.tilting.prediction import plots
-from tiltcore.estimators.tilting.prediction.law import Law
 from tiltcore.estimators.tilting.prediction.parameter_draws import ParameterDraws
 from tiltcore.estimators.tilting.prediction.paths import Batch, Simulation
 from tiltcore.estimators.tilting.prediction.quantities import read_probabilities
 from tiltcore.estimators.tilting.prediction.shocks import Shock
+from tiltcore.estimators.tilting.prediction.tilted_density import TiltedDensity
 from tiltcore.results.fit import announce
 from tiltcore.runtime.streams import fixed_seed, stream
 from tiltcore.runtime.threads import serial_blas
@@ -143,7 +143,7 @@ class Forecasting:
 
     warnings: tuple[str, ...]
 
-    def _dynamics(self) -> tuple[Law, Projector]:
+    def _dynamics(self) -> tuple[TiltedDensity, Projector]:
         raise NotImplementedError
 
     def _joint_covariance(self) -> Floats:
@@ -310,7 +310,7 @@ def _forecasts_at_draws(simulation: Simulation, draws: ParameterDraws, paths: in
     [reference] = simulation.run([_COMMON], seed)
     paths_per_draw = math.ceil(paths / draws.count)
 
-    def forecast(law: Law, number: int) -> tuple[Floats, Floats]:
+    def forecast(law: TiltedDensity, number: int) -> tuple[Floats, Floats]:
         # Quantiles need many different shocks, so each draw also has paths of its own.
         [drawn] = simulation.at(law).run([_COMMON, Batch(paths_per_draw, key=(1, number))], seed)
         common, own = np.split(drawn, [_COMMON.paths], axis=2)

@@ -13,7 +13,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InfeasibleError, SamplingWarning, TiltcoreError, warn
 from tiltcore._types import Floats
 from tiltcore.estimators.tilting.estimation.specification import covariance_root
-from tiltcore.estimators.tilting.prediction.law import Law
+from tiltcore.estimators.tilting.prediction.tilted_density import TiltedDensity
 from tiltcore.runtime.progress import progress
 
 T = TypeVar("T")
@@ -38,14 +38,14 @@ def require_covariance(cov: Floats) -> None:
 class ParameterDraws:
     """Normal draws of the model's values and the base's own, jointly, around those of `law`."""
 
-    def __init__(self, law: Law, cov: Floats, count: int, rng: np.random.Generator) -> None:
+    def __init__(self, law: TiltedDensity, cov: Floats, count: int, rng: np.random.Generator) -> None:
         self.count = check.whole_number("parameter_draws", count, _FEWEST_DRAWS, _MOST_DRAWS)
         require_covariance(cov)
         root = covariance_root(cov)
         self._law = law
         self._errors = rng.standard_normal((self.count, root.shape[1])) @ root.T
 
-    def map(self, simulate: Callable[[Law, int], T]) -> list[T]:
+    def map(self, simulate: Callable[[TiltedDensity, int], T]) -> list[T]:
         """Return `simulate(law, number)` for each draw at which it works.
 
         The other draws are counted in a warning, and too many of them are an error.
@@ -80,7 +80,7 @@ class ParameterDraws:
             )
         return results
 
-    def _moved(self, error: Floats) -> Law | None:
+    def _moved(self, error: Floats) -> TiltedDensity | None:
         """Return the law at the estimates plus that error, or None if the point is not admissible."""
         n_values = len(self._law.values)
         values = self._law.values + error[:n_values]

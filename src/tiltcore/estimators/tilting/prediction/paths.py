@@ -27,9 +27,9 @@ from tiltcore.densities.state import DensityState
 from tiltcore.estimators.tilting.likelihood.failures import row_failure
 from tiltcore.estimators.tilting.likelihood.projection import Projector, Task, Tilts
 from tiltcore.estimators.tilting.prediction.explosions import explosion_warning
-from tiltcore.estimators.tilting.prediction.law import Law
 from tiltcore.estimators.tilting.prediction.sampler import Proposal, Sampler
 from tiltcore.estimators.tilting.prediction.shocks import Shock
+from tiltcore.estimators.tilting.prediction.tilted_density import TiltedDensity
 from tiltcore.language.syntax import Column
 from tiltcore.numerics.integration import finer_rule
 from tiltcore.runtime.progress import progress
@@ -53,7 +53,14 @@ class Simulation:
     """
 
     def __init__(
-        self, law: Law, projector: Projector, steps: int, start: Hashable | None, exog: Any, *, shocked: bool = False
+        self,
+        law: TiltedDensity,
+        projector: Projector,
+        steps: int,
+        start: Hashable | None,
+        exog: Any,
+        *,
+        shocked: bool = False,
     ) -> None:
         problem = law.problem
         sample = problem.sample
@@ -88,7 +95,7 @@ class Simulation:
         columns = {name: problem.sample.columns[Column(name, problem.last)] for name in self.variables}
         return pd.DataFrame(columns, problem.sample.index)
 
-    def at(self, law: Law) -> Simulation:
+    def at(self, law: TiltedDensity) -> Simulation:
         """Return the same simulation at other values of the parameters."""
         other = copy.copy(self)
         other._law = law

@@ -16,8 +16,8 @@ from tiltcore.data.sample import Sample
 from tiltcore.estimators.tilting.estimation.optimum import Optimum
 from tiltcore.estimators.tilting.prediction import plots
 from tiltcore.estimators.tilting.prediction.distribution import Distribution
-from tiltcore.estimators.tilting.prediction.law import Law
 from tiltcore.estimators.tilting.prediction.summaries import transforms
+from tiltcore.estimators.tilting.prediction.tilted_density import TiltedDensity
 from tiltcore.inference.binding import BoundData
 from tiltcore.inference.hypotheses import ChiSquareTest, inapplicable, outcome
 from tiltcore.inference.long_run import HAC, LongRun
@@ -82,7 +82,7 @@ class ForecastScores:
 def score(optimum: Optimum, tilted: Distribution, seed: int) -> ForecastScores:
     law, sample = tilted._law, tilted._law.problem.sample
     rows = _new_rows(law.problem, optimum.problem)
-    alone = Law(
+    alone = TiltedDensity(
         law.problem, law.values, optimum.alone.at_estimate.values[law.problem.base.chart.own], law.threads
     ).untilted()
     uniforms = stream(seed).random((len(rows), len(tilted._names)))

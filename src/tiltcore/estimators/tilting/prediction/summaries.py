@@ -10,8 +10,8 @@ from tiltcore import _checks as check
 from tiltcore._errors import InfeasibleError, InputError
 from tiltcore._types import Floats, Indices
 from tiltcore.conditional.dating import require_known
-from tiltcore.estimators.tilting.prediction.law import Law, Statistic
 from tiltcore.estimators.tilting.prediction.quantities import Quantity, QuantityLike, weighted_quantiles
+from tiltcore.estimators.tilting.prediction.tilted_density import Statistic, TiltedDensity
 from tiltcore.language.syntax import COMPARISONS, Call, Column
 from tiltcore.numerics.integration import IntegrationRule, Sobol
 
@@ -26,7 +26,7 @@ _PROBABILITY_SCALE = 0.05
 class RowSummary:
     """The mean of a quantity in each row, or given `levels` its quantiles. NaN where the data lack a column of it."""
 
-    def __init__(self, law: Law, given: QuantityLike, levels: Floats | None = None) -> None:
+    def __init__(self, law: TiltedDensity, given: QuantityLike, levels: Floats | None = None) -> None:
         problem = law.problem
         self._quantity = quantity = Quantity(given, problem.model, problem.frame)
         self.label, self._levels, variables = quantity.label, levels, problem.base.family.variables
@@ -112,7 +112,7 @@ class RowSummary:
         return table
 
 
-def transforms(law: Law, rows: Indices, uniforms: Floats) -> Floats:
+def transforms(law: TiltedDensity, rows: Indices, uniforms: Floats) -> Floats:
     """Each variable's distribution function at its observed value. `uniforms` spread the mass of a discrete one."""
     family = law.problem.base.family
     groups = [[column] for column in family.variables]
@@ -125,7 +125,7 @@ def transforms(law: Law, rows: Indices, uniforms: Floats) -> Floats:
     return np.clip(below + uniforms * equal, 0, 1)
 
 
-def _shares_below(law: Law, rows: Indices, variables: list[Column]) -> Floats:
+def _shares_below(law: TiltedDensity, rows: Indices, variables: list[Column]) -> Floats:
     """Return two columns for each variable: the probabilities of less than its observed value, and of just that."""
     sample = law.problem.sample
 

@@ -38,7 +38,7 @@ _CLOUD_POINTS = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
+class TiltedDensity:
     problem: ConditionalProblem
     values: Floats
     own: Floats
@@ -60,12 +60,12 @@ class Law:
         """The name of each variable of the base in results."""
         return variable_labels(self.problem.base.family)
 
-    def drawing(self, columns: Sequence[Column]) -> Law:
+    def drawing(self, columns: Sequence[Column]) -> TiltedDensity:
         """Return the same law, with nodes for those dated variables too."""
         problem = self.problem.drawing(columns)
         return self if problem is self.problem else replace(self, problem=problem)
 
-    def untilted(self) -> Law:
+    def untilted(self) -> TiltedDensity:
         return replace(self, tilted=False)
 
     def nodes(self, rule: IntegrationRule, rows: Indices) -> Iterator[tuple[Indices, dict[Column, Floats], Floats]]:
