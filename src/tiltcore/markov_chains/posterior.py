@@ -277,6 +277,7 @@ class Posterior(Saveable):
 
     @cached_property
     def _diagnostics(self) -> _Diagnostics:
+        """R-hat and the effective sizes, which are costly and so are computed once."""
         by_parameter = [self._rows[..., position] for position in range(len(self._names))]
         return _Diagnostics(
             rhat=np.array([diagnostics.rhat(draws) for draws in by_parameter]),

@@ -119,6 +119,7 @@ def _adjustment_warnings(wanted: bool, adjustment: Adjustment | None) -> tuple[s
 
 
 def _describe_curvature(target: Target, adjustment: Adjustment | None) -> str:
+    """Say for the summary whether the target was adjusted, and stress it if one that needs it was not."""
     if adjustment is not None:
         return "adjusted to the sandwich covariance"
     if target.sandwich is not None:

@@ -61,43 +61,75 @@ def bootstrap(
     studentize
         Keep each replicate's standard error, for studentised intervals. True takes it from a jackknife
         over the resample's own blocks; a function of a resample returns it directly.
-    reps, rng, executor, checkpoint
-        As for `monte_carlo`.
+    reps
+        The number of resamples. A longer run starts with the resamples of a shorter one.
     missing
         "drop" closes up gaps inside a time series instead of refusing them.
+    rng
+        The seed, from which each resample gets a stream of its own.
+    executor
+        None to run here; a number of local processes, or -1 for all cores; a dask Client; or any
+        concurrent.futures executor. The results do not depend on it.
+    checkpoint
+        A file that keeps the progress. Call again with it to resume, or with more `reps` to extend.
+
+    Returns
+    -------
+    Bootstrap
+        The statistic on the data and on every resample, with standard errors and intervals.
+
+    Examples
+    --------
+    >>> import tiltcore as tc
+    >>> result = tc.bootstrap({"x": [1.0, 2.0, 4.0, 9.0]}, scheme="iid", reps=99, rng=0)
+    >>> result.replicates.shape
+    (99, 1)
     """
     if not callable(statistic):
         check.one_of("statistic", statistic, ["mean"])
     if not callable(studentize):
         check.flag("studentize", studentize)
     frame = Frame(_as_table(data))
-    skipped = {*date_columns(frame.table), *([groups] if isinstance(groups, str) else [])}
-    names = [name for name in frame.names if name not in skipped]
-    if callable(statistic):
-        names = [name for name in names if frame.series(name).dtype.kind in "fiub"] or names
+    group_column = groups if isinstance(groups, str) else None
+    names = _resampled_columns(frame, group_column, numeric_only=callable(statistic))
     sample = align(frame, map(Column, names), missing, in_time=scheme in BLOCK_SCHEMES)
     series = np.array(list(sample.columns.values()))
-    run: dict[str, Any] = {"reps": reps, "rng": rng, "executor": executor, "checkpoint": checkpoint}
+    run_options: dict[str, Any] = {"reps": reps, "rng": rng, "executor": executor, "checkpoint": checkpoint}
 
     def plan_for(sample: Sample) -> Plan:
-        codes = None if groups is None else group_codes(groups, frame, sample.source_rows)
+        codes = None
+        if groups is not None:
+            codes = group_codes(groups, frame, sample.source_rows)
         return Plan.make(scheme, len(sample), block, codes, lambda: series)
 
     if not callable(statistic):
         if callable(studentize):
             raise InputError('The standard error of "mean" is built in. Pass studentize=True.')
         labels = [frame.table.columns[frame.names.index(name)] for name in names]
-        return run_bootstrap(MeanTask(series, plan_for(sample), studentize), labels, sample, **run)
-    computed = UserStatistic(statistic, studentize, data, groups if isinstance(groups, str) else None)
-    sample = computed.place(sample, frame)
-    task = FunctionTask(computed, plan_for(sample), computed.estimate, bool(studentize))
-    return run_bootstrap(task, computed.labels, sample, errors=computed.errors, **run)
+        return run_bootstrap(MeanTask(series, plan_for(sample), studentize), labels, sample, **run_options)
+
+    user_statistic = UserStatistic(statistic, studentize, data, group_column)
+    sample = user_statistic.estimate_on(sample, frame)
+    task = FunctionTask(user_statistic, plan_for(sample), user_statistic.estimate, bool(studentize))
+    return run_bootstrap(task, user_statistic.labels, sample, errors=user_statistic.errors, **run_options)
+
+
+def _resampled_columns(frame: Frame, group_column: str | None, numeric_only: bool) -> list[str]:
+    """List the columns that decide which rows are complete and how long a block is: all but dates and groups."""
+    skipped = {*date_columns(frame.table), group_column}
+    names = [name for name in frame.names if name not in skipped]
+    if not numeric_only:
+        return names
+    numeric = [name for name in names if frame.series(name).dtype.kind in "fiub"]
+    return numeric or names
 
 
 def _as_table(data: Any) -> Any:
+    """Turn a Series, a plain array or a list into a table. A table of any kind stays as it is."""
     if isinstance(data, pd.Series):
         return data.to_frame()
-    if has_rows(data) and not (isinstance(data, np.ndarray) and data.dtype.names is None):
+    is_plain_array = isinstance(data, np.ndarray) and data.dtype.names is None
+    if has_rows(data) and not is_plain_array:
         return data
     array = check.real_array("data", data)
     if array.ndim not in (1, 2):

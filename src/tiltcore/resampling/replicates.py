@@ -22,22 +22,32 @@ class WrongShape(InputError):
 
 @dataclass
 class Replicates:
-    """A row for each replicate; NaN for those that failed, whose reasons are kept by number."""
+    """A table with a row for each replicate. A row is NaN if its replicate failed."""
 
-    values: Floats
-    errors: Floats | None = None
-    failures: dict[int, str] = field(default_factory=dict)
+    values: Floats  # (replicates, statistics)
+    errors: Floats | None = None  # the standard error of each value, if the bootstrap is studentised
+    failures: dict[int, str] = field(default_factory=dict)  # the reason for each failure, by replicate number
 
     @classmethod
     def blank(cls, count: int, width: int, studentized: bool) -> Replicates:
-        return cls(np.full((count, width), np.nan), np.full((count, width), np.nan) if studentized else None)
+        """Return a table of NaN, for `count` replicates of `width` statistics."""
+        table = cls(np.full((count, width), np.nan))
+        if studentized:
+            table.errors = np.full((count, width), np.nan)
+        return table
 
     def take(self, rows: Indices) -> Replicates:
-        """Those rows, of a table that is numbered from zero."""
-        failures = {k: self.failures[k] for k in sorted(self.failures.keys() & rows.tolist())} if self.failures else {}
-        return Replicates(self.values[rows], None if self.errors is None else self.errors[rows], failures)
+        """Return those rows of a table that is numbered from zero."""
+        part = Replicates(self.values[rows])
+        if self.errors is not None:
+            part.errors = self.errors[rows]
+        if self.failures:
+            failed = sorted(self.failures.keys() & rows.tolist())
+            part.failures = {number: self.failures[number] for number in failed}
+        return part
 
     def fill(self, rows: Indices, part: Replicates) -> None:
+        """Write a batch of replicates into those rows."""
         self.values[rows] = part.values
         if self.errors is not None:
             self.errors[rows] = part.errors
@@ -45,20 +55,30 @@ class Replicates:
 
 
 class MeanTask:
-    """Means from running sums, without building a resample."""
+    """The resampled means of some series, which are (series, rows).
+
+    The sum over a block is a difference of two running sums, so no resample is ever built.
+    """
 
     def __init__(self, series: Floats, plan: Plan, studentized: bool) -> None:
-        self.plan, self.studentized = plan, studentized
+        self.plan = plan
+        self.studentized = studentized
         self.estimate: Floats = series.mean(axis=1)
-        centred = (series if plan.order is None else series[:, plan.order]).T - self.estimate
-        self._totals = empty_padded(plan.n + 1, len(series))
-        self._totals[:] = 0.0
-        np.cumsum(centred - centred.mean(axis=0), axis=0, out=self._totals[1:, : len(series)])
+        if plan.order is not None:
+            series = series[:, plan.order]
+        centred = series.T - self.estimate
+        self._running_sums = empty_padded(plan.n + 1, len(series))
+        self._running_sums[:] = 0.0
+        # The second centring takes out what rounding left of the mean.
+        np.cumsum(centred - centred.mean(axis=0), axis=0, out=self._running_sums[1:, : len(series)])
 
     def __call__(self, seed: int, replicates: Indices) -> Replicates:
+        """Compute the replicates with those numbers."""
         shape = (len(replicates), len(self.estimate))
-        result = Replicates(np.empty(shape), np.empty(shape) if self.studentized else None)
-        self.plan.resampler().means(seed_words(seed, replicates), self._totals, result.values, result.errors)
+        result = Replicates(np.empty(shape))
+        if self.studentized:
+            result.errors = np.empty(shape)
+        self.plan.resampler().means(seed_words(seed, replicates), self._running_sums, result.values, result.errors)
         result.values += self.estimate
         return result
 
@@ -73,9 +93,10 @@ class FunctionTask:
     studentized: bool
 
     def __call__(self, seed: int, replicates: Indices) -> Replicates:
+        """Compute the replicates with those numbers."""
         result = Replicates.blank(len(replicates), len(self.estimate), self.studentized)
-        for k, (rows, runs) in enumerate(self.plan.resamples(seed, replicates)):
-            number = int(replicates[k])
+        for position, (rows, runs) in enumerate(self.plan.resamples(seed, replicates)):
+            number = int(replicates[position])
             try:
                 with collecting_warnings():
                     values, errors = self.statistic(rows, runs)
@@ -84,10 +105,17 @@ class FunctionTask:
             except (TiltcoreError, np.linalg.LinAlgError, ArithmeticError) as error:
                 result.failures[number] = f"{type(error).__name__}: {error}"
                 continue
-            if not np.isfinite(values).all() or not (errors is None or ((errors >= 0) & (errors < np.inf)).all()):
+            if not _is_usable(values, errors):
                 result.failures[number] = "The statistic or its standard error is missing, or is not finite."
                 continue
-            result.values[k] = values
+            result.values[position] = values
             if result.errors is not None:
-                result.errors[k] = errors
+                result.errors[position] = errors
         return result
+
+
+def _is_usable(values: Floats, errors: Floats | None) -> bool:
+    """Say whether the values are finite, and any standard errors are finite and not negative."""
+    if not np.isfinite(values).all():
+        return False
+    return errors is None or bool(((errors >= 0) & (errors < np.inf)).all())

@@ -25,7 +25,10 @@ _INTERVALS = ("percentile", "basic", "studentized")
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Bootstrap(Saveable):
-    """Replicates of a statistic. Failed ones are NaN in `replicates`, and left out of everything else."""
+    """Replicates of a statistic, as `bootstrap` and a fit's `bootstrap` method return them.
+
+    Failed ones are NaN in `replicates`, and left out of everything else.
+    """
 
     _file_kind: ClassVar[str] = "bootstrap"
     _settings: dict[str, Any]
@@ -39,12 +42,15 @@ class Bootstrap(Saveable):
     block: float | None
     """The block length, or its mean under the stationary scheme."""
     nobs: int
+    """The number of rows that were resampled."""
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (*self._inherited, *self._trouble())
+        """The messages of the warnings of the fit that was resampled, and of any about failed replicates."""
+        return (*self._inherited, *self._failure_messages())
 
-    def _trouble(self) -> tuple[str, ...]:
+    def _failure_messages(self) -> tuple[str, ...]:
+        """Return one message that counts the failed replicates, or none if there are none."""
         failures = self._replicates.failures
         if not failures:
             return ()
@@ -60,6 +66,7 @@ class Bootstrap(Saveable):
 
     @property
     def replicates(self) -> pd.DataFrame:
+        """The statistic on each resample, with a row for each replicate and a column for each label."""
         return pd.DataFrame(self._replicates.values, index=self._numbers, columns=list(self._labels), copy=True)
 
     @property
@@ -69,56 +76,111 @@ class Bootstrap(Saveable):
 
     @property
     def bse(self) -> pd.Series[float]:
+        """The bootstrap standard errors, which are the standard deviations of the replicates."""
         return self.replicates.std()
 
     def cov_params(self) -> pd.DataFrame:
+        """Compute the bootstrap covariance of the statistic.
+
+        Returns
+        -------
+        DataFrame
+            The covariance of the replicates that succeeded, with a row and a column for each label.
+        """
         return self.replicates.dropna().cov()
 
     def conf_int(self, alpha: float = 0.05, method: Interval = "percentile") -> pd.DataFrame:
-        """Equal-tailed intervals that cover with probability 1 - alpha, in columns "lower" and "upper"."""
-        tails = np.array([0, 1]) + np.array([0.5, -0.5]) * check.significance(alpha)
-        draws, errors, usable = self._replicates.values, self._replicates.errors, self._replicates.values.shape[0]
-        if (usable - len(self._replicates.failures) + 1) * tails[0] < 1 - 1e-9:
-            warn(
-                SamplingWarning(
-                    f"{usable:,} replicates are too few for alpha = {alpha:g}; the intervals are too short."
-                )
-            )
-        if check.one_of("method", method, _INTERVALS) == "percentile":
-            limits = _quantiles(draws, tails)
+        """Compute equal-tailed intervals that cover with probability 1 - alpha.
+
+        Parameters
+        ----------
+        alpha
+            The probability that an interval misses.
+        method
+            With θ the estimate and q(p) the quantiles of its replicates, "percentile" runs from q(alpha / 2) to
+            q(1 - alpha / 2), and "basic" from 2θ - q(1 - alpha / 2) to 2θ - q(alpha / 2). With s the standard error
+            and t(p) the quantiles of the replicates' t-ratios, "studentized" runs from θ - s t(1 - alpha / 2) to
+            θ - s t(alpha / 2).
+
+        Returns
+        -------
+        DataFrame
+            A row for each label, with columns "lower" and "upper".
+        """
+        tail = check.significance(alpha) / 2
+        levels = np.array([tail, 1 - tail])
+        count = len(self._replicates.values)
+        succeeded = count - len(self._replicates.failures)
+        if (succeeded + 1) * tail < 1 - 1e-9:
+            message = f"{count:,} replicates are too few for alpha = {alpha:g}; the intervals are too short."
+            warn(SamplingWarning(message))
+
+        check.one_of("method", method, _INTERVALS)
+        if method == "percentile":
+            limits = _quantiles(self._replicates.values, levels)
         elif method == "basic":
-            limits = 2 * self._estimate - _quantiles(draws, tails[::-1])
-        elif errors is None:
-            raise InputError("Studentised intervals need each replicate's standard error. Pass studentize=True.")
+            limits = 2 * self._estimate - _quantiles(self._replicates.values, levels[::-1])
         else:
-            scale = self.bse.to_numpy() if self._estimate_errors is None else self._estimate_errors
-            # A replicate without any spread is as far out as can be, unless it did not move at all.
-            with np.errstate(all="ignore"):
-                ratios = np.where(
-                    draws == self._estimate, 0.0, np.clip((draws - self._estimate) / errors, -1e150, 1e150)
-                )
-            limits = self._estimate - scale * _quantiles(ratios, tails[::-1])
+            limits = self._studentized_limits(levels)
         return pd.DataFrame(limits.T, index=list(self._labels), columns=["lower", "upper"])
 
+    def _studentized_limits(self, levels: Floats) -> Floats:
+        """Return the bootstrap-t limits, (2, labels). The upper tail of the t-ratios gives the lower limit."""
+        values = self._replicates.values
+        if self._replicates.errors is None:
+            raise InputError("Studentised intervals need each replicate's standard error. Pass studentize=True.")
+        standard_errors = self._estimate_errors
+        if standard_errors is None:
+            standard_errors = np.asarray(self.bse, dtype=float)
+        # A replicate without any spread is as far out as can be, unless it did not move at all.
+        with np.errstate(all="ignore"):
+            t_ratios = np.clip((values - self._estimate) / self._replicates.errors, -1e150, 1e150)
+        t_ratios[values == self._estimate] = 0.0
+        return self._estimate - standard_errors * _quantiles(t_ratios, levels[::-1])
+
     def summary(self, alpha: float = 0.05, method: Interval = "percentile") -> Summary:
-        limits, bias = self.conf_int(alpha, method), self.replicates.mean() - self.params
-        figures = zip(self._labels, self._estimate, bias, self.bse, limits["lower"], limits["upper"], strict=True)
-        rows = tuple(
-            (str(label), number(value), number(shift, 4), number(error, 4), number(lower), number(upper))
-            for label, value, shift, error, lower, upper in figures
+        """Tabulate each estimate with its bootstrap bias, standard error and interval.
+
+        Parameters
+        ----------
+        alpha
+            The probability that an interval misses.
+        method
+            The kind of interval: "percentile", "basic" or "studentized".
+
+        Returns
+        -------
+        Summary
+            Print it, show it in a notebook, or call its `as_text`, `as_html` or `as_latex`.
+        """
+        limits = self.conf_int(alpha, method)
+        biases = self.replicates.mean() - self.params
+        columns = (
+            [str(label) for label in self._labels],
+            [number(value) for value in self._estimate],
+            [number(bias, 4) for bias in biases],
+            [number(error, 4) for error in self.bse],
+            [number(limit) for limit in limits["lower"]],
+            [number(limit) for limit in limits["upper"]],
         )
+        rows = tuple(zip(*columns, strict=True))
         header = ("", "estimate", "bias", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
-        failed = len(self._replicates.failures)
-        count = f"{len(self._numbers):,}{f', of which {failed:,} failed' if failed else ''}"
+        count = f"{len(self._numbers):,}"
+        if self._replicates.failures:
+            count += f", of which {len(self._replicates.failures):,} failed"
         tables = (Table((*self._facts, ("Replicates", count), ("Intervals", method))), Table(rows, header))
         return Summary("Bootstrap", tables, tuple(f"Warning: {message}" for message in self.warnings))
 
     def plot(self) -> Figure:
-        """A histogram of the replicates of each statistic, with the estimate."""
+        """Draw a histogram of the replicates of each statistic, with a line at the estimate.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         figure, axes = panels(len(self._labels))
-        for panel, label, value, draws in zip(
-            axes, self._labels, self._estimate, self._replicates.values.T, strict=True
-        ):
+        by_statistic = self._replicates.values.T
+        for panel, label, value, draws in zip(axes, self._labels, self._estimate, by_statistic, strict=True):
             panel.hist(draws[np.isfinite(draws)], bins=40, density=True, color="C0")
             panel.axvline(value, color="C3")
             panel.set(xlabel=plain(label), yticks=[])
@@ -129,10 +191,13 @@ class Bootstrap(Saveable):
         return f"<Bootstrap of {check.listing(self._labels)}: {len(self._replicates.values):,} replicates>"
 
     def _trails(self, stored: dict[str, Any]) -> bool:
+        """Say whether the stored run has the same estimate, and replicates that this result lacks."""
         other = self._from_content(stored)
-        return np.array_equal(other._estimate, self._estimate) and not np.isin(other._numbers, self._numbers).all()
+        same_estimate = np.array_equal(other._estimate, self._estimate)
+        return same_estimate and not np.isin(other._numbers, self._numbers).all()
 
     def _content(self) -> dict[str, Any]:
+        """Return the result as a file holds it."""
         return {
             "settings": self._settings,
             "labels": plain_labels(self._labels),
@@ -150,6 +215,7 @@ class Bootstrap(Saveable):
 
     @classmethod
     def _from_content(cls, content: dict[str, Any]) -> Bootstrap:
+        """Rebuild a result from what `_content` gave."""
         values = content["values"].reshape(len(content["numbers"]), len(content["labels"]))
         return cls(
             _settings=content["settings"],
@@ -166,5 +232,5 @@ class Bootstrap(Saveable):
 
 
 def _quantiles(draws: Floats, levels: Floats) -> Floats:
-    # Order statistic (reps + 1) p, which is exact for a pivot.
+    """Return order statistic (reps + 1) p of each column for each level p, which is exact for a pivot."""
     return np.asarray(np.nanquantile(draws, levels, axis=0, method="weibull"))

@@ -87,8 +87,8 @@ def run_bootstrap(
 
     finished = result(np.arange(reps))
     if len(finished._replicates.failures) > reps - 2:
-        raise ConvergenceError(finished._trouble()[0])
-    announce(map(SamplingWarning, finished._trouble()))
+        raise ConvergenceError(finished._failure_messages()[0])
+    announce(map(SamplingWarning, finished._failure_messages()))
     return finished
 
 

@@ -22,21 +22,28 @@ _SEED_WORDS = 3
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A scheme on n rows. Under "cluster", `order` sorts the rows by group and `edges` bounds each group."""
+    """A resampling scheme for n rows, with its block length or its clusters.
+
+    A resample is a sequence of runs. Each run is a stretch of consecutive rows: a block, a cluster or a single row.
+    """
 
     scheme: str
     n: int
-    block: float | None = None
-    automatic: bool = False
-    order: Indices | None = None
-    edges: Indices | None = None
+    block: float | None = None  # the length of a block, or its mean under "stationary"
+    automatic: bool = False  # whether that length was chosen from the data
+    order: Indices | None = None  # under "cluster", the rows sorted by group
+    edges: Indices | None = None  # where each group starts in `order`, and then n
     lengthened: bool = False  # whether an automatic block was made longer for overlapping periods
 
     @classmethod
     def make(
         cls, scheme: str, n: int, block: float | None, groups: Indices | None, series: Callable[[], Floats]
     ) -> Plan:
-        """`series` gives the (columns, rows) array that an automatic block length should suit."""
+        """Check the user's options, and choose a block length if one is needed and none is given.
+
+        `groups` numbers each row's cluster from zero. `series` gives the (columns, rows) array that an automatic
+        block length should suit, and is called only if there is one to choose.
+        """
         check.one_of("scheme", scheme, SCHEMES)
         if (groups is not None) != (scheme == "cluster"):
             raise InputError('scheme="cluster" needs groups, and groups have no effect under any other scheme.')
@@ -51,7 +58,9 @@ class Plan:
             return cls(scheme, n, order=np.argsort(groups, kind="stable"), edges=edges)
         if block is None:
             length = optimal_block(series(), scheme == "stationary")
-            return cls(scheme, n, length if scheme == "stationary" else round(length), automatic=True)
+            if scheme != "stationary":
+                length = round(length)
+            return cls(scheme, n, length, automatic=True)
         length = check.finite_number("block", block, least=1)
         if length > n / 2 or (scheme != "stationary" and not length.is_integer()):
             raise InputError(
@@ -60,59 +69,78 @@ class Plan:
         return cls(scheme, n, length)
 
     def allowing_for(self, overlap: int) -> Plan:
-        """With an automatic block long enough for rows that share that many periods with their neighbours."""
+        """Lengthen an automatic block, if it is too short for rows that share that many periods with neighbours."""
         shortest = block_for_overlap(overlap, self.n)
         if not overlap or not self.automatic or self.block is None or self.block >= shortest:
             return self
         return replace(self, block=float(shortest), lengthened=True)
 
     def describe(self) -> str:
+        """Name the scheme and its block length, for a summary or a message."""
         if self.edges is not None:
             return f"{len(self.edges) - 1:,} clusters"
         if self.block is None:
             return self.scheme
-        mean = "mean " if self.scheme == "stationary" else ""
-        description = f"{self.scheme}, {mean}block length {self.block:.4g}"
+        label = "mean block length" if self.scheme == "stationary" else "block length"
+        description = f"{self.scheme}, {label} {self.block:.4g}"
         if self.lengthened:
             return f"{description} (for overlapping periods)"
-        return f"{description} (Politis-White)" if self.automatic else description
+        if self.automatic:
+            return f"{description} (Politis-White)"
+        return description
 
     def resampler(self) -> Resampler:
+        """Return the compiled kernel that draws the runs."""
         return Resampler(SCHEMES[self.scheme], self.n, self.block or 1.0, self.edges)
 
     def resamples(self, seed: int, replicates: Indices) -> Iterator[tuple[Indices, Indices]]:
-        """For each replicate its rows, and for each of those the number of the block or cluster that it came in."""
-        resampler, runs = self.resampler(), np.empty((2, self.n), dtype=np.intp)
-        for words in seed_words(seed, replicates):
-            starts, lengths = runs[:, : resampler.runs(words, runs)]
-            run = np.repeat(np.arange(len(starts)), lengths)
-            rows = ((starts + lengths - np.cumsum(lengths))[run] + np.arange(len(run))) % self.n
-            yield rows if self.order is None else self.order[rows], run
+        """Yield each replicate's rows, and for each of those the number of the block or cluster that it came in."""
+        for starts, lengths in self._runs(seed, replicates):
+            run_of_row = np.repeat(np.arange(len(starts)), lengths)
+            # A run is moved from its place in the resample to its start in the data, and wraps round the end.
+            shifts = starts + lengths - np.cumsum(lengths)
+            rows = (shifts[run_of_row] + np.arange(len(run_of_row))) % self.n
+            if self.order is not None:
+                rows = self.order[rows]
+            yield rows, run_of_row
 
     def counts(self, seed: int, reps: int) -> Floats:
-        """How often each replicate takes each row, (reps, rows). Not for clusters."""
-        resampler, runs, n = self.resampler(), np.empty((2, self.n), dtype=np.intp), self.n
+        """Count how often each replicate takes each row, (reps, rows). This does not apply to clusters."""
+        n = self.n
         counts = np.empty((reps, n))
-        for row, words in zip(counts, seed_words(seed, np.arange(reps)), strict=True):
-            starts, lengths = runs[:, : resampler.runs(words, runs)]
-            depth = np.cumsum(
-                np.bincount(starts, minlength=2 * n + 1) - np.bincount(starts + lengths, minlength=2 * n + 1)
-            )
-            np.add(depth[:n], depth[n:-1], out=row)
+        for replicate_counts, (starts, lengths) in zip(counts, self._runs(seed, np.arange(reps)), strict=True):
+            # Runs may wrap round, so they are counted over two copies of the rows, which are then added.
+            opened = np.bincount(starts, minlength=2 * n + 1)
+            closed = np.bincount(starts + lengths, minlength=2 * n + 1)
+            covering = np.cumsum(opened - closed)
+            np.add(covering[:n], covering[n:-1], out=replicate_counts)
         return counts
 
     def expected_weights(self) -> Floats:
-        """Each row's expected share of a resample. Moving blocks seldom reach the ends."""
+        """Return each row's expected share of a resample. Moving blocks seldom reach the ends."""
         if self.scheme != "moving" or self.block is None:
             return np.full(self.n, 1 / self.n)
         block = int(self.block)
-        counts = self.n // block + (np.arange(block) < self.n % block)
-        starts = np.ones(self.n - block + 1)
-        return np.asarray(np.convolve(starts, counts) / (len(starts) * self.n))
+        whole_blocks, remainder = divmod(self.n, block)
+        # The last block is cut short, so the early places in a block are used once more than the late ones.
+        uses_of_place = whole_blocks + (np.arange(block) < remainder)
+        n_starts = self.n - block + 1
+        return np.asarray(np.convolve(np.ones(n_starts), uses_of_place) / (n_starts * self.n))
+
+    def _runs(self, seed: int, replicates: Indices) -> Iterator[tuple[Indices, Indices]]:
+        """Yield the start and the length of each run of each replicate. The next replicate overwrites them."""
+        resampler = self.resampler()
+        scratch = np.empty((2, self.n), dtype=np.intp)
+        for words in seed_words(seed, replicates):
+            n_runs = resampler.runs(words, scratch)
+            yield scratch[0, :n_runs], scratch[1, :n_runs]
 
 
 def seed_words(seed: int, replicates: Indices) -> NDArray[np.uint64]:
-    """The state of each replicate's own stream, which depends on its number alone."""
-    source, first = np.random.PCG64(seed), int(replicates[0])
+    """Return the state of each replicate's own stream, which depends on its number alone. The numbers must rise."""
+    first = int(replicates[0])
+    last = int(replicates[-1])
+    source = np.random.PCG64(seed)
     source.advance(_SEED_WORDS * first)
-    return source.random_raw((int(replicates[-1]) - first + 1, _SEED_WORDS))[replicates - first]
+    words = source.random_raw((last - first + 1, _SEED_WORDS))
+    return words[replicates - first]

@@ -20,7 +20,15 @@ _JACKKNIFE_GROUPS = 50
 
 
 class UserStatistic:
-    """`group_column`, if any, is renumbered in each resample, so that a cluster drawn twice counts as two."""
+    """A user's function, called on resamples that have the type of the user's data.
+
+    `group_column`, if any, is renumbered in each resample, so that a cluster drawn twice counts as two.
+    """
+
+    # These are set by `estimate_on`.
+    labels: list[Any]
+    estimate: Floats
+    errors: Floats | None  # of the estimate, if the user gave a function for them
 
     def __init__(
         self,
@@ -29,47 +37,55 @@ class UserStatistic:
         data: Any,
         group_column: str | None,
     ) -> None:
-        self._function, self._studentize, self._group_column = function, studentize, group_column
-        self._data = data if has_rows(data) else np.asarray(data)
+        self._function = function
+        self._studentize = studentize
+        self._group_column = group_column
+        self._data = _indexable(data)
 
-    def place(self, complete: Sample, frame: Frame) -> Sample:
+    def estimate_on(self, complete: Sample, frame: Frame) -> Sample:
         """Compute the estimate, and return the rows to resample: the complete ones, unless it needs the others."""
-        sample, every = complete, np.arange(len(frame))
+        sample = complete
         self.labels, self.estimate = _labelled(self._function(_take(self._data, complete.source_rows)))
-        if len(complete) < len(frame) and (np.diff(complete.source_rows) > 0).all():
-            try:
-                with np.errstate(all="ignore"):
-                    labels, estimate = _labelled(self._function(self._data))
-            except Exception:
-                # It cannot take missing values.
-                labels, estimate = self.labels, self.estimate
-            same = labels == self.labels and np.allclose(estimate, self.estimate, rtol=1e-10, atol=0)
-            if np.isfinite(estimate).all() and not same:
-                self.labels, self.estimate = labels, estimate
-                columns = {column: frame.column(column.name) for column in complete.columns}
-                sample = replace(
-                    complete,
-                    columns=columns,
-                    index=frame.table.index,
-                    periods=every,
-                    source_rows=every,
-                    lost_to_missing=0,
-                )
+        in_original_order = (np.diff(complete.source_rows) > 0).all()
+        if len(complete) < len(frame) and in_original_order:
+            on_every_row = self._estimate_with_incomplete_rows()
+            if on_every_row is not None:
+                self.labels, self.estimate = on_every_row
+                sample = _with_every_row(complete, frame)
         if not np.isfinite(self.estimate).all():
             raise InputError(f"The statistic is not finite on the data themselves: {self.estimate}.")
-        self._rows = sample.source_rows
-        self.errors = self._apply(self._studentize, np.arange(len(sample))) if callable(self._studentize) else None
+
+        self._source_rows = sample.source_rows
+        self.errors = None
+        if callable(self._studentize):
+            self.errors = self._apply(self._studentize, np.arange(len(sample)))
         return sample
 
     def __call__(self, rows: Indices, runs: Indices) -> tuple[Floats, Floats | None]:
+        """Return the statistic on those rows, and its standard errors if the bootstrap is studentised."""
         values = self._apply(self._function, rows, runs)
         if callable(self._studentize):
             return values, self._apply(self._studentize, rows, runs)
-        return values, self._jackknife(rows, runs, values) if self._studentize else None
+        if self._studentize:
+            return values, self._jackknife(rows, runs, values)
+        return values, None
+
+    def _estimate_with_incomplete_rows(self) -> tuple[list[Any], Floats] | None:
+        """Return the labels and values on all the data, if those are finite and differ from the complete rows'."""
+        try:
+            with np.errstate(all="ignore"):
+                labels, estimate = _labelled(self._function(self._data))
+        except Exception:
+            # It cannot take missing values.
+            return None
+        same = labels == self.labels and np.allclose(estimate, self.estimate, rtol=1e-10, atol=0)
+        if same or not np.isfinite(estimate).all():
+            return None
+        return labels, estimate
 
     def _apply(self, function: Callable[[Any], Any], rows: Indices, runs: Indices | None = None) -> Floats:
-        """Its values in the order of the estimate's labels; NaN for a label that this resample lacks."""
-        resample = _take(self._data, self._rows[rows])
+        """Return a function's values in the order of the estimate's labels, with NaN for one that it leaves out."""
+        resample = _take(self._data, self._source_rows[rows])
         if runs is not None and self._group_column is not None:
             resample = _with_column(resample, self._group_column, runs)
         returned = function(resample)
@@ -85,41 +101,79 @@ class UserStatistic:
             raise WrongShape(f"The function returned {check.quoted(labels)}, not {check.quoted(self.labels)}.")
         return values
 
-    def _jackknife(self, rows: Indices, runs: Indices, whole: Floats) -> Floats:
-        """Blocks are independent within a resample, so leaving groups of them out measures its spread."""
-        group = runs % _JACKKNIFE_GROUPS
-        shares = np.bincount(group) / len(rows)
-        if len(shares) == 1:
-            return np.zeros(len(whole))
-        without = np.array(
-            [self._apply(self._function, rows[group != g], runs[group != g]) for g in range(len(shares))]
-        )
-        return np.asarray(np.linalg.norm((1 - shares)[:, None] * (without - whole), axis=0))
+    def _jackknife(self, rows: Indices, runs: Indices, values: Floats) -> Floats:
+        """Return the standard errors of a resample's values, by leaving out groups of its blocks in turn.
+
+        Blocks are independent within a resample. The variance is the sum over groups g of
+        ((1 - n_g / n) (values without g - values))², where g holds n_g of the n rows.
+        """
+        group_of_row = runs % _JACKKNIFE_GROUPS
+        fractions = np.bincount(group_of_row) / len(rows)
+        if len(fractions) == 1:
+            return np.zeros(len(values))
+        changes = np.empty((len(fractions), len(values)))
+        for group in range(len(fractions)):
+            kept = group_of_row != group
+            changes[group] = self._apply(self._function, rows[kept], runs[kept]) - values
+        return np.asarray(np.linalg.norm((1 - fractions)[:, None] * changes, axis=0))
 
 
 def has_rows(data: Any) -> bool:
+    """Say whether rows can be taken from the data as they are: an array, a dict, or a pandas or Polars table."""
     return isinstance(data, np.ndarray | pd.DataFrame | pd.Series | Mapping) or hasattr(data, "get_columns")
 
 
+def _indexable(data: Any) -> Any:
+    return data if has_rows(data) else np.asarray(data)
+
+
+def _with_every_row(complete: Sample, frame: Frame) -> Sample:
+    """Return the sample of the same columns on all the rows of the table, with their missing values."""
+    every_row = np.arange(len(frame))
+    return replace(
+        complete,
+        columns={column: frame.column(column.name) for column in complete.columns},
+        index=frame.table.index,
+        periods=every_row,
+        source_rows=every_row,
+        lost_to_missing=0,
+    )
+
+
 def _labelled(returned: Any) -> tuple[list[Any], Floats]:
+    """Split what a function returned into labels and a vector. Values without names are numbered from zero."""
     if hasattr(returned, "get_columns") and len(returned) == 1:
+        # This is a Polars table of one row.
         returned = returned.row(0, named=True)
-    named = dict(returned.items()) if isinstance(returned, Mapping | pd.Series) else None
-    values = check.real_array("The statistic", returned if named is None else list(named.values())).ravel()
-    if not len(values) or (named is not None and not len(named) == len(returned) == len(values)):
+    if isinstance(returned, Mapping | pd.Series):
+        by_label = dict(returned.items())
+        labels = list(by_label)
+        values = check.real_array("The statistic", list(by_label.values())).ravel()
+        one_for_each_label = len(labels) == len(returned) == len(values)
+    else:
+        values = check.real_array("The statistic", returned).ravel()
+        labels = list(range(len(values)))
+        one_for_each_label = True
+    if not len(values) or not one_for_each_label:
         raise WrongShape("The function must return a number, a vector, or one number under each of distinct labels.")
-    return list(range(len(values)) if named is None else named), values
+    return labels, values
 
 
 def _take(data: Any, rows: Indices) -> Any:
+    """Return those rows, in the same kind of container."""
     if isinstance(data, Mapping):
-        return {name: _take(column if has_rows(column) else np.asarray(column), rows) for name, column in data.items()}
-    return data.iloc[rows] if isinstance(data, pd.DataFrame | pd.Series) else data[rows]
+        return {name: _take(_indexable(column), rows) for name, column in data.items()}
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data.iloc[rows]
+    return data[rows]
 
 
 def _with_column(table: Any, name: str, values: Indices) -> Any:
+    """Return a dict, or a pandas or Polars table, with one column replaced. Any other table stays as it is."""
     if isinstance(table, Mapping):
         return {**table, name: values}
     if isinstance(table, pd.DataFrame) and name in table:
         return table.assign(**{name: values})
-    return table.with_columns(**{name: values}) if hasattr(table, "with_columns") else table
+    if hasattr(table, "with_columns"):
+        return table.with_columns(**{name: values})
+    return table

@@ -56,71 +56,112 @@ def monte_carlo(
     part
         (k, count) runs only every count-th replication from number k, for one task of a job array.
         `merge` joins the parts.
+
+    Returns
+    -------
+    Study
+        A row of results for each replication, with measures such as bias and coverage from `performance`.
+
+    Examples
+    --------
+    >>> import tiltcore as tc
+    >>> study = tc.monte_carlo(lambda rng: {"mean": rng.normal(size=50).mean()}, 200, rng=0)
+    >>> study.results.shape
+    (200, 1)
     """
     if not callable(replicate):
         raise InputError("replicate must be a function of a NumPy generator.")
     reps = check.whole_number("reps", reps, 1, MAX_REPLICATIONS)
-    first, step = _read_part(part, reps, rng)
+    position, n_parts = _read_part(part, reps, rng)
     check_executor(executor)
     with checkpointing(checkpoint, Study._file_kind) as store:
-        settings: dict[str, Any] = {"rng": store.seed(rng), "part": (first, step)}
+        settings: dict[str, Any] = {"rng": store.seed(rng), "part": (position, n_parts)}
         store.require_same(settings)
         study = Study(_settings=settings, _function=fingerprint(replicate), _probe=None, _reps=reps, _outcomes={})
         task = functools.partial(run_replications, replicate, settings["rng"])
         if store.stored is not None:
             study = _resume(study, task, store)
-        elif step > 1:
+        elif n_parts > 1:
             study = replace(study, _probe=replays.probe(task))
-        wanted = range(first, reps, step)
+        wanted = range(position, reps, n_parts)
         _complete(study, wanted, task, executor, store)
-    study = replace(study, _reps=reps, _outcomes={k: study._outcomes[k] for k in wanted})
-    announce(study._trouble())
+    study = replace(study, _reps=reps, _outcomes={number: study._outcomes[number] for number in wanted})
+    announce(study._sampling_warnings())
     return study
 
 
 def merge(paths: Iterable[Location]) -> Study:
-    """Join the checkpoints of all the parts of a study, as if it had run in one piece."""
+    """Join the checkpoints of all the parts of a study, as if it had run in one piece.
+
+    Parameters
+    ----------
+    paths
+        The checkpoint of each call to `monte_carlo` with `part=(k, count)`, in any order. The parts must share
+        their function, seed and number of replications, and all must have finished.
+
+    Returns
+    -------
+    Study
+        The whole study.
+    """
     if isinstance(paths, str) or not isinstance(paths, Iterable):
         raise InputError('merge needs a list of paths, such as Path("out").glob("part-*").')
     parts: dict[int, Study] = {}
-    expected: dict[str, Any] = {}
     for path in map(archive.as_path, paths):
         kind, content = archive.read(path)
         if kind != Study._file_kind:
             raise InputError(f"{path} holds a {kind}, not a part of a study.")
         with archive.refusing_damage(path):
             study = Study._from_content(content)
-            position, count = study._settings["part"]
-            shared = {
-                "rng": study._settings["rng"],
-                "number of parts": count,
-                "reps": study._reps,
-                "function": study._function,
-            }
-        expected = expected or shared
-        reason = differences(shared, expected).replace("and is now", "and the first file's")
-        if not reason and position in parts:
-            reason = f"part {position} was given twice"
-        if not reason and study._probe is not None:
-            reason = next(
-                filter(None, (study._probe.differences(part._probe) for part in parts.values() if part._probe)), ""
-            )
+            position, n_parts = study._settings["part"]
+            shared = _shared_by_parts(study)
+        reason = _why_not_a_further_part(study, shared, parts)
         if reason:
             raise InputError(f"{path} does not belong with the others: {reason}.")
         parts[position] = study
     if not parts:
         raise InputError("merge was given no files.")
-    outcomes = {k: outcome for study in parts.values() for k, outcome in study._outcomes.items()}
-    if unfinished := sorted({k % count for k in range(study._reps) if k not in outcomes}):
+
+    outcomes: dict[int, Outcome] = {}
+    for part in parts.values():
+        outcomes.update(part._outcomes)
+    unfinished = sorted({number % n_parts for number in range(study._reps) if number not in outcomes})
+    if unfinished:
         raise InputError(
-            f"Part {check.listing(unfinished)} of {count} is missing or unfinished. Run it again to resume."
+            f"Part {check.listing(unfinished)} of {n_parts} is missing or unfinished. Run it again to resume."
         )
     whole = replace(study, _settings={**study._settings, "part": (0, 1)}, _probe=None, _outcomes=outcomes)
-    announce(whole._trouble())
+    announce(whole._sampling_warnings())
     return whole
 
 
+def _shared_by_parts(study: Study) -> dict[str, Any]:
+    """Return what all the parts of one study have in common, under the names that a message uses."""
+    _, n_parts = study._settings["part"]
+    return {"rng": study._settings["rng"], "number of parts": n_parts, "reps": study._reps, "function": study._function}
+
+
+def _why_not_a_further_part(study: Study, shared: dict[str, Any], parts: dict[int, Study]) -> str:
+    """Say why a study does not belong with the parts that have been read, or return "" if it does."""
+    if not parts:
+        return ""
+    first_part = next(iter(parts.values()))
+    reason = differences(shared, _shared_by_parts(first_part))
+    if reason:
+        return reason.replace("and is now", "and the first file's")
+    position, _ = study._settings["part"]
+    if position in parts:
+        return f"part {position} was given twice"
+    for part in parts.values():
+        if study._probe is not None and part._probe is not None:
+            reason = study._probe.differences(part._probe)
+            if reason:
+                return reason
+    return ""
+
+
 def _read_part(part: Any, reps: int, rng: Seed) -> tuple[int, int]:
+    """Return the position of this part and the number of parts. A whole study is part 0 of 1."""
     if part is None:
         return 0, 1
     if not isinstance(part, tuple | list) or len(part) != 2:
@@ -128,39 +169,52 @@ def _read_part(part: Any, reps: int, rng: Seed) -> tuple[int, int]:
     if rng is None:
         raise InputError("The parts of a study must share one seed. Pass rng.")
     count = check.whole_number("The count in part", part[1], 1, reps)
-    return check.whole_number("The position in part, which starts at 0,", part[0], 0, count - 1), count
+    position = check.whole_number("The position in part, which starts at 0,", part[0], 0, count - 1)
+    return position, count
 
 
-def _resume(study: Study, task: replays.Task, store: Checkpoint) -> Study:
+def _resume(study: Study, task: replays.ReplicationTask, store: Checkpoint) -> Study:
+    """Return the study with the checkpoint's outcomes, if the function still reproduces them."""
     assert store.stored is not None
     with store.reading():
         earlier = Study._from_content(store.stored)
-    if reason := replays.objection(task, earlier._outcomes):
+    reason = replays.why_not_reusable(task, earlier._outcomes)
+    if reason:
         raise store.refusal(reason)
     study = replace(study, _probe=earlier._probe, _reps=max(study._reps, earlier._reps), _outcomes=earlier._outcomes)
-    if study._function != earlier._function or replays.mended(task, earlier._outcomes):
+    if study._function != earlier._function or replays.first_failure_is_mended(task, earlier._outcomes):
         # The successes still hold, but the failures were those of other code.
-        kept = {k: outcome for k, outcome in earlier._outcomes.items() if not outcome.failure}
-        study = replace(study, _probe=earlier._probe and replays.probe(task), _outcomes=kept)
+        successes = {number: outcome for number, outcome in earlier._outcomes.items() if not outcome.failure}
+        study = replace(study, _outcomes=successes)
+        if earlier._probe is not None:
+            study = replace(study, _probe=replays.probe(task))
         store.progressed(study._content)
     return study
 
 
-def _complete(study: Study, wanted: range, task: replays.Task, executor: Executor, store: Checkpoint) -> None:
+def _complete(
+    study: Study, wanted: range, task: replays.ReplicationTask, executor: Executor, store: Checkpoint
+) -> None:
     """Add the outcomes that are missing. Malformed ones are held back until some replication has succeeded."""
-    missing = np.array([k for k in wanted if k not in study._outcomes], dtype=np.intp)
-    works = any(not outcome.failure for outcome in study._outcomes.values())
-    works |= study._probe is not None and study._probe.number is not None
-    held: dict[int, Outcome] = {}
+    missing = np.array([number for number in wanted if number not in study._outcomes], dtype=np.intp)
+    probe_succeeded = study._probe is not None and study._probe.number is not None
+    has_succeeded = probe_succeeded or _any_success(study._outcomes.values())
+    held_back: dict[int, Outcome] = {}
     with progress(len(wanted), "replications", done=len(wanted) - len(missing)) as advance:
         for batch, outcomes in run_batches(task, missing, executor):
-            works = works or any(not outcome.failure for outcome in outcomes)
-            held.update(zip(batch.tolist(), outcomes, strict=True))
-            if ready := [k for k, outcome in held.items() if works or not outcome.malformed]:
+            has_succeeded = has_succeeded or _any_success(outcomes)
+            held_back.update(zip(batch.tolist(), outcomes, strict=True))
+            ready = [number for number, outcome in held_back.items() if has_succeeded or not outcome.malformed]
+            if ready:
                 with store.recording(study._content):
-                    study._outcomes.update({k: held.pop(k) for k in ready})
-            if len(held) >= _MAX_MALFORMED:
+                    study._outcomes.update({number: held_back.pop(number) for number in ready})
+            if len(held_back) >= _MAX_MALFORMED:
                 break
             advance(len(batch))
-    if held:
-        raise InputError(f"In replication {min(held)}: {held[min(held)].failure}")
+    if held_back:
+        first = min(held_back)
+        raise InputError(f"In replication {first}: {held_back[first].failure}")
+
+
+def _any_success(outcomes: Iterable[Outcome]) -> bool:
+    return any(not outcome.failure for outcome in outcomes)
