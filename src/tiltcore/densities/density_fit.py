@@ -60,7 +60,7 @@ def fit_density(density: Density, data: BoundData, sample: Sample) -> DensityFit
         _facts=facts,
         _figures=figures,
         _fitted=fitted,
-        warnings=announce([*fitted.warnings(), *long_run.doubts(len(sample), 1)]),
+        warnings=announce([*fitted.warnings(), *long_run.warnings(len(sample), 1)]),
         nobs=len(sample),
         converged=True,
         at_bound=tuple(np.array(fitted.names, dtype=object)[~fitted.inside()]),

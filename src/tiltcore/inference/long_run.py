@@ -173,7 +173,7 @@ class LongRun:
             return rows
         return int(self.groups.max()) + 1
 
-    def doubts(self, rows: int, moments: int) -> list[TiltcoreWarning]:
+    def warnings(self, rows: int, moments: int) -> list[TiltcoreWarning]:
         """Return a warning if the covariance rests on too few independent pieces for normal inference."""
         if self.groups is not None and self.terms(rows) < max(_FEW_CLUSTERS, 3 * moments):
             cause = f"There are only {self.terms(rows)} clusters"

@@ -135,7 +135,7 @@ def shared_fields(
             searches = sum(count for _, count in minima)
     at_bound = on_bound(best, parameters)
     trouble: list[TiltcoreWarning] = [*search_trouble(best.failure, at_bound), *weakness(statistic, weakest)]
-    trouble += weighting[1].doubts(system.n, system.q if efficient else 1)
+    trouble += weighting[1].warnings(system.n, system.q if efficient else 1)
     trouble += _optimal_instrument_warnings(system)
     if minima and minima[0][0].point.value < best.point.value - 1e-6:
         lower = minima[0][0]

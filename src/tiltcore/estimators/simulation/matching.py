@@ -182,7 +182,7 @@ class Matching:
         trouble = [
             *linear.doubts(),
             *search_trouble(failure, at_bound),
-            *long_run.doubts(len(self.sample), len(statistic.labels)),
+            *long_run.warnings(len(self.sample), len(statistic.labels)),
         ]
         minima = distinct_minima(ends)
         facts = {

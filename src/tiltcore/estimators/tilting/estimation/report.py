@@ -78,7 +78,7 @@ def report_of(findings: Findings, joint: bool, automatic: bool, checked: bool) -
     if findings.drift > DRIFT_WARNING:
         causes.append(_drift_warning(findings))
         advice = ""
-    warnings = [*maximum.warnings, *findings.long_run.doubts(len(problem.sample), search.k)]
+    warnings = [*maximum.warnings, *findings.long_run.warnings(len(problem.sample), search.k)]
     warnings += findings.base_alone.warnings()
     # A search that failed gives the advice in its own warning.
     tail_advice = advice if maximum.found.converged else ""
