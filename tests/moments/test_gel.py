@@ -34,7 +34,7 @@ def test_gradient(kind, cov):
     data = macro()
     data.iloc[100] = np.nan
     system, point = MomentSystem(euler(), data, ["c", "R"], True, cov, True, "drop"), {"beta": 1.002, "alpha": 1.1}
-    criterion = GELCriterion(system, kind, Smoother(system.tuned(system.at(np.ones(2))), system.n))
+    criterion = GELCriterion(system, kind, Smoother(system.tuned(system.at(np.ones(2))), system.n_rows))
     numerical = twins.gradient(lambda p: criterion(np.array([*p.values()])).value, point, {"beta": 1e-6, "alpha": 1e-4})
     np.testing.assert_allclose(criterion(np.array([*point.values()])).gradient, numerical, rtol=1e-6)
 

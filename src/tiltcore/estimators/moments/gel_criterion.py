@@ -14,15 +14,17 @@ from tiltcore.numerics.optimize import Point
 from tiltcore.numerics.projection import project_rows
 from tiltcore.numerics.rank import inverse_root
 
+# The divergence from equal weights that the implied probabilities of each kind minimise.
 DIVERGENCES = {"el": "el", "et": "kl", "etel": "kl", "cue": "euclidean"}
 
 
 class Reweighting(NamedTuple):
+    """The probabilities on the rows that set the smoothed moments to zero at one point."""
+
     moments: Moments
-    series: Floats  # smoothed
+    series: Floats  # the smoothed moments, (moments, rows)
     multipliers: Floats
     probabilities: Floats
-    ratio: float  # the LR statistic
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,32 +35,57 @@ class GELCriterion:
     kind: str
     smooth: Smoother
 
+    @property
+    def effective_rows(self) -> float:
+        """The number of rows, less what smoothing makes redundant."""
+        return self.system.n_rows * self.smooth.variance_ratio
+
     def __call__(self, x: Floats) -> Point | None:
+        """The criterion with its `Reweighting`, or None if no probabilities satisfy the moments at x."""
         moments = self.system.at(x)
         if moments is None:
             return None
         series = self.smooth(moments.series)
-        solution = project_rows(series, DIVERGENCES[self.kind])
-        root = inverse_root(series @ series.T / self.system.n)
-        if solution is None or root is None:
+        projection = project_rows(series, DIVERGENCES[self.kind])
+        whitening = inverse_root(series @ series.T / self.system.n_rows)
+        if projection is None or whitening is None:
             return None
-        (multipliers, minimum, weights), size = solution, self.system.n * self.smooth.variance_ratio
-        mean, value = series.mean(axis=1), -minimum
-        if self.kind == "etel":
-            tilted = inverse_root((weights * series) @ series.T)
-            if tilted is None:
-                return None
-            response = tilted.T @ (tilted @ mean)
-            emphasis = weights * (1 + response @ series) - 1 / self.system.n
-            value = minimum - float(multipliers @ mean)
-            gradient = self._slope(moments, multipliers, emphasis) + self._slope(moments, response, weights)
-        else:
-            mass = 1 + multipliers @ mean if self.kind == "cue" else 1.0
-            gradient = -mass * self._slope(moments, multipliers, weights)
-        ratio = 2 * size * (-np.expm1(minimum) if self.kind == "et" else value)
-        slopes, detail = root @ moments.jacobian, Reweighting(moments, series, multipliers, weights, max(ratio, 0.0))
-        return Point(size * value, size * gradient, size * (slopes.T @ slopes), detail)
+        multipliers, dual_minimum, probabilities = projection
+        reweighting = Reweighting(moments, series, multipliers, probabilities)
 
-    def _slope(self, moments: Moments, direction: Floats, weights: Floats) -> Floats:
-        """The weighted sum over rows of direction' times the derivative of the smoothed moments."""
+        if self.kind == "etel":
+            value = dual_minimum - float(multipliers @ series.mean(axis=1))
+            gradient = self._etel_gradient(reweighting)
+            if gradient is None:
+                return None
+        else:
+            value = -dual_minimum
+            # By the envelope theorem, the multipliers are held.
+            gradient = -self._derivative(moments, multipliers, probabilities)
+            if self.kind == "cue":
+                gradient *= 1 + multipliers @ series.mean(axis=1)
+        jacobian = whitening @ moments.jacobian
+        size = self.effective_rows
+        return Point(size * value, size * gradient, size * (jacobian.T @ jacobian), reweighting)
+
+    def as_half_ratio(self, point: Point) -> Point:
+        """A point of this criterion, with the value and the gradient of half the LR statistic."""
+        if self.kind != "et":
+            return point
+        size = self.effective_rows
+        log_dual = -point.value / size
+        return point._replace(value=-size * np.expm1(log_dual), gradient=np.exp(log_dual) * point.gradient)
+
+    def _etel_gradient(self, reweighting: Reweighting) -> Floats | None:
+        """The multipliers do not optimise this criterion, so its gradient includes their response (Schennach 2007)."""
+        moments, series, multipliers, probabilities = reweighting
+        whitening = inverse_root((probabilities * series) @ series.T)
+        if whitening is None:
+            return None
+        response = whitening.T @ (whitening @ series.mean(axis=1))
+        row_weights = probabilities * (1 + response @ series) - 1 / self.system.n_rows
+        return self._derivative(moments, multipliers, row_weights) + self._derivative(moments, response, probabilities)
+
+    def _derivative(self, moments: Moments, direction: Floats, weights: Floats) -> Floats:
+        """The weighted sum over rows of direction' times the derivative of the smoothed moments, (free,)."""
         return direction @ moments.weighted_jacobian(self.smooth(weights[None])[0])

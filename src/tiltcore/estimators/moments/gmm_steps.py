@@ -14,7 +14,7 @@ from tiltcore.estimators.moments.system import Moments, MomentSystem
 from tiltcore.estimators.moments.weights import FirstWeight
 from tiltcore.inference.long_run import LongRun
 from tiltcore.numerics.minima import Descent, lowest, search_from
-from tiltcore.numerics.optimize import Minimum, newton_step, take_step
+from tiltcore.numerics.optimize import Minimum, Point, newton_step, take_step
 from tiltcore.numerics.rank import dependent_columns, inverse_root
 from tiltcore.numerics.whitening import whitener
 from tiltcore.runtime.executors import Executor
@@ -24,85 +24,145 @@ _MAX_ROUNDS = 1000
 _FREE_ROUNDS = 20
 # The squared move, in standard errors, at which iterating on the weights stops.
 _SETTLED = 1e-16
+# Below this, a squared move that grows again is only rounding error.
+_ROUNDING = 1e-11
+_MAX_RESCALINGS = 4
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GMMStep:
+    """The outcome of one step of GMM. Iterated GMM counts all its rounds as the second step."""
+
     best: Minimum
-    ends: Sequence[Minimum | None]  # of every search in the last step
+    ends: Sequence[Minimum | None]  # of the search from each start
     moments: Moments  # at the estimate
-    root: Floats  # of the weight in the last criterion
-    weighting: LongRun | None  # behind that weight, if it is an efficient one
-    first: Moments  # at the first-step estimate
-    first_root: Floats
-    scale: float = 1.0  # the criterion is this times the objective
+    whitening: Floats  # A, where A'A is the weight matrix of the criterion
+    weighting: LongRun | None = None  # the estimator behind that weight, if it is an efficient one
+    criterion_scale: float = 2.0  # n g'Wg is this times the objective that was searched
+    first: GMMStep | None = None  # the step before, if this is the second
 
 
 def solve(
     system: MomentSystem, method: str, weight: FirstWeight, starts: Sequence[Floats], executor: Executor = None
-) -> Solution:
-    """The lowest minimum reached from `starts`, of which the first must be admissible."""
-    first_root = weight.root(system)
-    ends, scale = _first_step(system, first_root, starts, executor)
-    best = _lowest(ends)
-    first = system.at_start(best.x)
-    _require_noise_and_root(first, best)
+) -> GMMStep:
+    """The last step of that method, at the lowest minimum reached from `starts`. The first start must be admissible."""
+    first = _first_step(system, weight.whitening(system), starts, executor)
+    _refuse_exact_equation(first.moments)
+    _require_root(first)
     if method == "one_step":
-        return Solution(best, ends, first, first_root, None, first, first_root, 2 * scale)
+        return first
 
-    weighting = system.tuned(first)
-    root = system.efficient_root(first, weighting)
+    weighting = system.tuned(first.moments)
+    whitening = system.efficient_whitening(first.moments, weighting)
+    second_starts = [first.moments.x]
+    if len(starts) > 1:
+        second_starts += starts
     if method == "cue":
-        criterion = UpdatedWeight(system, weighting)
-        if criterion(starts[0]) is None:
-            if not weighting.truncated:
-                raise system.singular_error(system.at_start(starts[0]))
-            # Equal weights on the lags are known to give a positive covariance only near the first step.
-            starts = [first.x, *starts[1:]]
-        # The search from the first step only scouts for other minima, unless several starts were asked for
-        # or the one given led nowhere.
-        ends = search_from(Descent(criterion, system.parameters), [*starts, first.x], executor)
-        ends = [end if _regular(end) else None for end in ends] if any(map(_regular, ends)) else ends
-        last = ends[0] if len(starts) == 1 and ends[0] is not None and ends[0].converged else _lowest(ends)
+        best, ends = _continuously_updated(UpdatedWeight(system, weighting), first.moments.x, starts, executor)
+    elif method == "iterated":
+        ends = search_from(_Iteration(system), second_starts, executor)
+        best = _lowest(ends)
     else:
-        search = _Iteration(system) if method == "iterated" else Descent(FixedWeight(system, root), system.parameters)
-        ends = search_from(search, [first.x, *(starts if len(starts) > 1 else ())], executor)
-        last = _lowest(ends)
-    if best.failure and (method == "two_step" or not last.converged):
-        last = replace(last, failure=last.failure or f"in the first step, {best.failure}")
-    moments = system.at_start(last.x)
+        ends = search_from(Descent(FixedWeight(system, whitening), system.parameters), second_starts, executor)
+        best = _lowest(ends)
+    if first.best.failure and (method == "two_step" or not best.converged):
+        best = replace(best, failure=best.failure or f"in the first step, {first.best.failure}")
+
+    moments = system.at_start(best.x)
+    if method == "iterated":
+        weighting = system.tuned(moments)
     if method != "two_step":
-        weighting = weighting if method == "cue" else system.tuned(moments)
-        root = system.efficient_root(moments, weighting)
-    return Solution(last, ends, moments, root, weighting, first, first_root, 2.0)
+        whitening = system.efficient_whitening(moments, weighting)
+    return GMMStep(best=best, ends=ends, moments=moments, whitening=whitening, weighting=weighting, first=first)
 
 
-def _regular(end: Minimum | None) -> bool:
-    """False for a search that ran off to where the criterion is flat."""
-    return end is not None and end.converged and inverse_root(end.point.metric) is not None
+def _first_step(system: MomentSystem, whitening: Floats, starts: Sequence[Floats], executor: Executor) -> GMMStep:
+    """Minimise under an arbitrary weight. Its units are arbitrary too, so it is scaled to give standard errors."""
+    scale = _score_variance(system.at_start(starts[0]), whitening)
+    for _ in range(_MAX_RESCALINGS):
+        criterion = FixedWeight(system, whitening / np.sqrt(scale))
+        ends = search_from(Descent(criterion, system.parameters), starts, executor)
+        best = _lowest(ends)
+        moments = system.at_start(best.x)
+        searched_scale = scale
+        scale = _score_variance(moments, whitening)
+        # A scale from poor start values can be far too lenient. An exact fit has none at all.
+        if not 1e-25 * searched_scale < scale < 0.01 * searched_scale:
+            break
+        starts = [start if end is None else end.x for start, end in zip(starts, ends, strict=True)]
+    return GMMStep(best=best, ends=ends, moments=moments, whitening=whitening, criterion_scale=2 * searched_scale)
 
 
-def _require_noise_and_root(moments: Moments, found: Minimum) -> None:
-    system, sizes = moments.system, np.linalg.norm(moments.residuals, axis=2)
-    point = system.parameters.describe(moments.x)
-    if (exact := sizes[0] < 1e-11 * (np.abs(moments.x) @ sizes[1:])).any():
+def _score_variance(moments: Moments, whitening: Floats) -> float:
+    """The variance of the weighted moments along the direction that the data pin down best."""
+    jacobian = whitening @ moments.jacobian
+    axes = whitener(jacobian.T @ jacobian, moments.x)
+    scores = ((jacobian @ axes).T @ whitening) @ moments.series
+    variances = np.einsum("kn,kn->k", scores, scores) / moments.system.n_rows
+    usable = variances[variances > 1e-12 * variances.max()]
+    if not len(usable):
+        return 1.0
+    return float(usable.min())
+
+
+def _refuse_exact_equation(moments: Moments) -> None:
+    """Refuse an equation whose residuals are only rounding error, next to the terms that make them up."""
+    system = moments.system
+    residual_sizes = np.linalg.norm(moments.residuals, axis=1)
+    term_sizes = np.abs(moments.x) @ np.linalg.norm(moments.derivatives, axis=2)
+    exact = residual_sizes < 1e-11 * term_sizes
+    if exact.any():
+        point = system.parameters.describe(moments.x)
         raise InputError(
             f"At {point}, equation {system.residuals.descriptions[int(exact.argmax())]} holds exactly in every row, "
             "so there is no sampling error to estimate. Is it an identity of the data?"
         )
-    if system.q > system.k or found.at_bound.any():
+
+
+def _require_root(step: GMMStep) -> None:
+    """Check that an interior estimate of a just-identified model sets every moment to zero."""
+    moments = step.moments
+    system = moments.system
+    parameters = system.parameters
+    if system.n_moments > system.n_free or step.best.at_bound.any():
         return
-    if (
-        system.n * np.square(moments.mean)
-        > 1e-6 * np.mean(np.square(moments.series), axis=1) + 1e-20 * sizes[0].min() ** 2
-    ).any():
-        # A flat direction is the better explanation, if it holds at the start values too.
-        if dependent_columns(system.at_start(system.parameters.start).jacobian, system.parameters.free_names, 1e-12):
-            return
-        raise InfeasibleError(
-            "There are as many moments as parameters, but no values were found that solve them; the nearest are "
-            f"{point}. The model cannot match these data, or needs other start values."
-        )
+    second_moments = np.mean(np.square(moments.series), axis=1)
+    rounding = 1e-20 * np.linalg.norm(moments.residuals, axis=1).min() ** 2
+    unsolved = system.n_rows * np.square(moments.mean) > 1e-6 * second_moments + rounding
+    if not unsolved.any():
+        return
+    # A flat direction is the better explanation, if it holds at the start values too.
+    if dependent_columns(system.at_start(parameters.start).jacobian, parameters.free_names, 1e-12):
+        return
+    raise InfeasibleError(
+        "There are as many moments as parameters, but no values were found that solve them; the nearest are "
+        f"{parameters.describe(moments.x)}. The model cannot match these data, or needs other start values."
+    )
+
+
+def _continuously_updated(
+    criterion: UpdatedWeight, first_estimate: Floats, starts: Sequence[Floats], executor: Executor
+) -> tuple[Minimum, list[Minimum | None]]:
+    """The minimum to report, and the end of the search from each start and from the first-step estimate."""
+    system = criterion.system
+    if criterion(starts[0]) is None:
+        if not criterion.long_run.truncated:
+            raise system.singular_error(system.at_start(starts[0]))
+        # Equal weights on the lags are known to give a positive covariance only near the first step.
+        starts = [first_estimate, *starts[1:]]
+    ends = search_from(Descent(criterion, system.parameters), [*starts, first_estimate], executor)
+    if any(map(_is_regular, ends)):
+        ends = [end if _is_regular(end) else None for end in ends]
+    # The search from the first step only scouts for other minima, unless several starts were asked for
+    # or the one given led nowhere.
+    if len(starts) == 1 and ends[0] is not None and ends[0].converged:
+        return ends[0], ends
+    return _lowest(ends), ends
+
+
+def _is_regular(end: Minimum | None) -> bool:
+    """Whether a search converged, and did not run off to where the criterion is flat."""
+    return end is not None and end.converged and inverse_root(end.point.metric) is not None
 
 
 def _lowest(ends: Sequence[Minimum | None]) -> Minimum:
@@ -111,67 +171,55 @@ def _lowest(ends: Sequence[Minimum | None]) -> Minimum:
     return best
 
 
-def _first_step(
-    system: MomentSystem, root: Floats, starts: Sequence[Floats], executor: Executor
-) -> tuple[list[Minimum | None], float]:
-    """An arbitrary weight has arbitrary units, so the criterion is scaled until they are standard errors."""
-    scale = _criterion_scale(system.at_start(starts[0]), root)
-    for _ in range(4):
-        descent = Descent(FixedWeight(system, root / np.sqrt(scale)), system.parameters)
-        ends = search_from(descent, starts, executor)
-        closer = _criterion_scale(system.at_start(_lowest(ends).x), root)
-        # A scale from poor start values can be far too lenient. An exact fit has none at all.
-        if not 1e-25 * scale < closer < 0.01 * scale:
-            break
-        scale, starts = closer, [start if end is None else end.x for start, end in zip(starts, ends, strict=True)]
-    return ends, scale
-
-
-def _criterion_scale(moments: Moments, root: Floats) -> float:
-    """The variance of the weighted moments along the direction that the data pin down best."""
-    slopes = root @ moments.jacobian
-    axes = whitener(slopes.T @ slopes, moments.x)
-    scores = ((slopes @ axes).T @ root) @ moments.series
-    variances = np.einsum("kn,kn->k", scores, scores) / moments.system.n
-    usable = variances[variances > 1e-12 * variances.max()]
-    return float(usable.min()) if len(usable) else 1.0
-
-
 @dataclass(frozen=True, eq=False)
 class _Iteration:
-    """Update the weights and minimise, until the estimate stops moving."""
+    """The search of iterated GMM, which updates the weights and minimises until the estimate stops moving."""
 
     system: MomentSystem
 
     def __call__(self, x: Floats) -> Minimum | None:
-        system, moments = self.system, self.system.at(x)
-        bounds = (system.parameters.lower, system.parameters.upper)
-        previous, hasty, failure = np.inf, True, None
+        """The fixed point that is reached from x, or None if the moments are undefined there."""
+        system = self.system
+        moments = system.at(x)
         if moments is None:
             return None
+        bounds = (system.parameters.lower, system.parameters.upper)
         long_run = system.long_run
+        previous_move = np.inf
+        single_steps = True
         for rounds in range(_MAX_ROUNDS):
-            weighting = long_run.tuned(moments.series, system.restate)
+            weighting = long_run.tuned(moments.series, system.to_stated)
             if rounds >= _FREE_ROUNDS and weighting.overlap and not weighting.truncated:
                 # Switching between equal and declining weights on the lags could go on for ever.
                 long_run = replace(long_run, overlap=0)
-            criterion = FixedWeight(system, system.efficient_root(moments, weighting))
+            criterion = FixedWeight(system, system.efficient_whitening(moments, weighting))
             point = criterion.point(moments)
             step = newton_step(whitener(point.metric, x), point.gradient, x, bounds)
-            distance = float(-point.gradient @ step)
-            if distance < _SETTLED or 1e-11 > distance > previous:
-                return Minimum(x, point, rounds, None, (x <= bounds[0]) | (x >= bounds[1]))
+            squared_move = float(-point.gradient @ step)
+            if squared_move < _SETTLED or previous_move < squared_move < _ROUNDING:
+                return self._end(x, point, rounds, None)
+
             # Near the limit one Gauss-Newton step for each weight has the same fixed point, and costs far less.
-            hasty = hasty and not previous < min(distance, 1.0)
-            ahead = system.at(take_step(x, step, bounds)) if hasty and distance < 1 else None
+            # It is given up for good once the moves grow.
+            if previous_move < min(squared_move, 1.0):
+                single_steps = False
+            ahead = None
+            if single_steps and squared_move < 1:
+                ahead = system.at(take_step(x, step, bounds))
             if ahead is None:
                 found = Descent(criterion, system.parameters)(x)
                 assert found is not None
                 if not found.iterations:
                     return replace(found, iterations=rounds)
-                ahead, failure = found.point.detail, found.failure
-            if failure:
-                break
-            x, moments, previous = ahead.x, ahead, distance
-        failure = failure or f"the weights were still changing after {_MAX_ROUNDS} rounds"
-        return Minimum(x, point, rounds, failure, (x <= bounds[0]) | (x >= bounds[1]))
+                if found.failure:
+                    return self._end(x, point, rounds, found.failure)
+                ahead = found.point.detail
+            moments = ahead
+            x = ahead.x
+            previous_move = squared_move
+        return self._end(x, point, rounds, f"the weights were still changing after {_MAX_ROUNDS} rounds")
+
+    def _end(self, x: Floats, point: Point, rounds: int, failure: str | None) -> Minimum:
+        parameters = self.system.parameters
+        at_bound = (x <= parameters.lower) | (x >= parameters.upper)
+        return Minimum(x, point, rounds, failure, at_bound)

@@ -43,7 +43,7 @@ class GridStatistics:
             and long_run.groups is None
             and bool(system.model.equations and self.grid.gridded.all())
         )
-        return simple and system.q * (1 + self.scored * system.k) <= _MAX_COMPILED_OUTPUTS
+        return simple and system.n_moments * (1 + self.scored * system.n_free) <= _MAX_COMPILED_OUTPUTS
 
     def __call__(self, indices: Indices) -> Floats:
         if self.compiled:
@@ -67,7 +67,7 @@ class GridStatistics:
             if instruments is None:
                 return x, math.nan
             held = replace(self, system=self.system.holding(x, instruments.values))
-            if not held.system.q:
+            if not held.system.n_moments:
                 return x, math.nan
             previous = statistic
             x, statistic = held._lowest_as_held(x, moving)
@@ -86,14 +86,14 @@ class GridStatistics:
         moments = system.at(x, derivatives=self.scored)
         if moments is None:
             return math.nan
-        parts = UpdatedWeight(system, system.tuned(moments)).decompose(moments)
+        parts = UpdatedWeight(system, system.tuned(moments)).whiten(moments)
         if parts is None:
             return math.nan
         errors, slopes = parts
         if self.scored:
             slopes = slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-300)
             errors = slopes @ np.linalg.lstsq(slopes, errors, rcond=1e-7)[0]
-        return system.n * float(errors @ errors)
+        return system.n_rows * float(errors @ errors)
 
     def _minimum(self, x: Floats, moving: Bools) -> Floats | None:
         """The minimum of the continuously updated criterion over some parameters, reached by way of a GMM step."""
@@ -102,7 +102,7 @@ class GridStatistics:
             if (moments := system.at(x)) is None:
                 return None
             long_run = system.tuned(moments)
-            spread = np.linalg.norm(moments.series, axis=1) / math.sqrt(system.n)
+            spread = np.linalg.norm(moments.series, axis=1) / math.sqrt(system.n_rows)
             objective = (
                 UpdatedWeight(system, long_run) if updated else FixedWeight(system, np.diag(1 / spread.clip(1e-150)))
             )
@@ -131,10 +131,12 @@ class GridStatistics:
             nodes=(*system.residuals.columns, *instruments),
         )
         data = [system.sample.columns[column] for column in system.residuals.columns]
-        columns = padded([*data, *system.common.values], system.n)
-        out, threads = np.empty(len(points)), thread_count(work=len(points) * system.n * system.q)
+        columns = padded([*data, *system.common.values], system.n_rows)
+        out, threads = np.empty(len(points)), thread_count(work=len(points) * system.n_rows * system.n_moments)
         scalars = np.array(list(fixed.values()), dtype=float)
-        moment_grid.fill(program, scalars, points, columns, system.n, system.q, system.long_run.center, out, threads)
+        moment_grid.fill(
+            program, scalars, points, columns, system.n_rows, system.n_moments, system.long_run.center, out, threads
+        )
         return out
 
 

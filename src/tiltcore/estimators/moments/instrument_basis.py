@@ -2,7 +2,7 @@
 
 All work is done with instruments made orthonormal in the sample, since raw ones (powers of a gross
 return, say) can leave the covariance of the moments with no correct digit. The moments as the user
-stated them are the lower triangular matrix `restate` times these working ones.
+stated them are the lower triangular matrix `to_stated` times these working ones.
 """
 
 from __future__ import annotations
@@ -22,26 +22,26 @@ _LEAST_NOVELTY = 1e-7
 
 
 class InstrumentBasis(ABC):
-    """Orthonormal instruments for q moments."""
+    """Orthonormal instruments for a set of moments."""
 
-    q: int
-    restate: Floats
+    n_moments: int
+    to_stated: Floats
 
     @abstractmethod
     def expand(self, residuals: Floats) -> Floats:
-        """Each row's moments, (q, rows), from residuals of shape (equations, rows)."""
+        """Each row's moments, (moments, rows), from residuals of shape (equations, rows)."""
 
     @abstractmethod
     def sums(self, residuals: Floats, weights: Floats | None = None) -> Floats:
-        """The weighted sum over rows of the moments, (sets, q), for residuals of shape (sets, equations, rows)."""
+        """The weighted sum over rows of the moments, (sets, moments), for residuals (sets, equations, rows)."""
 
     @abstractmethod
     def combine(self, coefficients: Floats) -> Floats:
-        """Linear combinations of the instruments, (sets, equations, rows), for coefficients of shape (sets, q)."""
+        """Linear combinations of the instruments, (sets, equations, rows), for coefficients (sets, moments)."""
 
-    def weighted_products(self, root: Floats, residuals: Floats) -> Floats:
-        """The sum over rows of g' root' root h, (sets, sets), for the moments g and h of each pair of sets."""
-        weighted = np.array([(root @ self.expand(each)).ravel() for each in residuals])
+    def weighted_products(self, whitening: Floats, residuals: Floats) -> Floats:
+        """The sum over rows of (A g)'(A h), (sets, sets), for the whitening A and the moments g, h of two sets."""
+        weighted = np.array([(whitening @ self.expand(each)).ravel() for each in residuals])
         return np.asarray(weighted @ weighted.T)
 
 
@@ -50,37 +50,45 @@ class CommonInstruments(InstrumentBasis):
 
     def __init__(self, stated: Floats, labels: list[str], equations: int) -> None:
         self.equations = equations
-        self.q = equations * len(stated)
-        self.factor: Floats = triangular_factor(stated.T).T / np.sqrt(stated.shape[1])
-        if labels and (culprits := dependent_columns(self.factor.T, labels, tolerance=1e-11)):
+        self.n_moments = equations * len(stated)
+        # The lower triangular factor of the instruments' second moments.
+        self.cholesky: Floats = triangular_factor(stated.T).T / np.sqrt(stated.shape[1])
+        if labels:
+            self._require_independent(labels)
+        self.values: Floats = triangular_solve(self.cholesky, stated)
+        self.to_stated = self.cholesky
+        if equations > 1:
+            self.to_stated = np.kron(np.eye(equations), self.cholesky)
+
+    def _require_independent(self, labels: list[str]) -> None:
+        culprits = dependent_columns(self.cholesky.T, labels, tolerance=1e-11)
+        if culprits:
             raise IdentificationError(f"The instruments {check.quoted(culprits)} are zero or redundant. Remove one.")
-        self.values: Floats = triangular_solve(self.factor, stated)
-        self.restate = self.factor if equations == 1 else np.kron(np.eye(equations), self.factor)
 
     def expand(self, residuals: Floats) -> Floats:
-        return (residuals[:, None, :] * self.values).reshape(self.q, self.values.shape[1])
+        return (residuals[:, None, :] * self.values).reshape(self.n_moments, self.values.shape[1])
 
     def sums(self, residuals: Floats, weights: Floats | None = None) -> Floats:
         values = self.values if weights is None else weights * self.values
-        return (residuals @ values.T).reshape(len(residuals), self.q)
+        return (residuals @ values.T).reshape(len(residuals), self.n_moments)
 
     def combine(self, coefficients: Floats) -> Floats:
         return coefficients.reshape(len(coefficients), self.equations, len(self.values)) @ self.values
 
-    def weighted_products(self, root: Floats, residuals: Floats) -> Floats:
-        # Going by pairs of equations, the cost barely grows with the number of sets.
-        by_equation = root.reshape(self.q, self.equations, -1)
+    def weighted_products(self, whitening: Floats, residuals: Floats) -> Floats:
+        """The same sum, taken by pairs of equations so that its cost barely grows with the number of sets."""
+        by_equation = whitening.reshape(self.n_moments, self.equations, -1)
         products = np.zeros((len(residuals), len(residuals)))
-        for a, b in itertools.product(range(self.equations), repeat=2):
-            weight = by_equation[:, a].T @ by_equation[:, b]
+        for first, second in itertools.product(range(self.equations), repeat=2):
+            weight = by_equation[:, first].T @ by_equation[:, second]
             leverage = np.einsum("rn,rn->n", weight @ self.values, self.values)
-            products += (residuals[:, a] * leverage) @ residuals[:, b].T
+            products += (residuals[:, first] * leverage) @ residuals[:, second].T
         return products
 
     def net_of(self, stated: Floats) -> tuple[Floats, Floats]:
         """Regress an array of shape (sets, equations, rows) on these instruments, equation by equation.
 
-        The result is the coefficients, (sets, q), and what they leave unexplained.
+        The result is the coefficients, (sets, moments), and what they leave unexplained.
         """
         rows = stated.shape[2]
         coefficients = self.sums(stated) / rows
@@ -98,17 +106,19 @@ class MixedInstruments(InstrumentBasis):
 
     def __init__(self, common: CommonInstruments, stated: Floats) -> None:
         self.common = common
-        self.q = common.q + len(stated)
+        self.n_moments = common.n_moments + len(stated)
         coefficients, remainder = common.net_of(stated)
         stacked = remainder.reshape(len(stated), -1)
-        factor = triangular_factor(stacked.T).T / np.sqrt(stated.shape[2])
-        self.values: Floats = triangular_solve(factor, stacked).reshape(stated.shape)
-        self.restate = np.block([[common.restate, np.zeros((common.q, len(stated)))], [coefficients, factor]])
+        cholesky = triangular_factor(stacked.T).T / np.sqrt(stated.shape[2])
+        self.values: Floats = triangular_solve(cholesky, stacked).reshape(stated.shape)
+        upper_right = np.zeros((common.n_moments, len(stated)))
+        self.to_stated = np.block([[common.to_stated, upper_right], [coefficients, cholesky]])
 
     def expand(self, residuals: Floats) -> Floats:
         # An array with one column stands for the same residuals in every row.
         on_rows = np.broadcast_to(residuals, self.values.shape[1:])
-        return np.vstack([self.common.expand(residuals), np.einsum("jan,an->jn", self.values, on_rows)])
+        mixed = np.einsum("jan,an->jn", self.values, on_rows)
+        return np.vstack([self.common.expand(residuals), mixed])
 
     def sums(self, residuals: Floats, weights: Floats | None = None) -> Floats:
         values = self.values if weights is None else weights * self.values
@@ -116,7 +126,7 @@ class MixedInstruments(InstrumentBasis):
         return np.hstack([self.common.sums(residuals, weights), mixed])
 
     def combine(self, coefficients: Floats) -> Floats:
-        common, mixed = np.split(coefficients, [self.common.q], axis=1)
+        common, mixed = np.split(coefficients, [self.common.n_moments], axis=1)
         return np.asarray(self.common.combine(common) + np.tensordot(mixed, self.values, axes=1))
 
 

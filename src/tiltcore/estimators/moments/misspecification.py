@@ -1,115 +1,178 @@
 """Influence functions that stay valid when no parameter value satisfies the moments.
 
 The mean moments are then not small, so noise in the Jacobian and in the weight moves the estimate too
-(Hall and Inoue 2003; Hansen and Lee 2021). Each function differentiates a first-order condition in the
-weight of each row.
+(Hall and Inoue 2003; Hansen and Lee 2021). Each function differentiates the first-order condition G'Wg = 0 in the
+weight of each row. That gives the row's score, and its influence is minus the inverse Hessian times the score.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from tiltcore._errors import ConvergenceError
 from tiltcore._types import Floats
 from tiltcore.estimators.moments.criteria import FixedWeight, UpdatedWeight
-from tiltcore.estimators.moments.gmm_steps import Solution
+from tiltcore.estimators.moments.gmm_steps import GMMStep
 from tiltcore.estimators.moments.system import Moments
 from tiltcore.estimators.moments.weights import FirstWeight
 from tiltcore.inference.long_run import LongRun
 from tiltcore.numerics.differences import jacobian_in_metric
-from tiltcore.numerics.optimize import Point
+from tiltcore.numerics.optimize import Objective, Point
 from tiltcore.numerics.rank import inverse_root
 
 
-def robust_influence(solution: Solution, method: str, weight: FirstWeight) -> Floats:
-    """Each row's share of the error in the estimate, (k, rows)."""
-    moments, root, system = solution.moments, solution.root, solution.moments.system
-    if method == "one_step":
-        return _first_step(moments, root, weight)
-
-    long_run = solution.weighting
-    assert long_run is not None
-
-    def reweighted(weighting: Moments | None, at: Moments | None) -> Point | None:
-        if weighting is None or at is None:
-            return None
-        return FixedWeight(system, system.efficient_root(weighting, long_run)).point(at)
-
+def robust_influence(step: GMMStep, method: str, weight: FirstWeight) -> Floats:
+    """Each row's influence on the estimate, (free, rows). Beside an estimate on a bound, that one is held."""
+    if step.weighting is None:
+        return _one_step(step, weight)
     if method == "two_step":
-        first = solution.first
-        terms = _efficient_terms(moments, first, root, moments.jacobian, long_run)
-        feedback = _curvature(lambda x: reweighted(system.at(x), moments), first, reweighted(first, moments))
-        terms += feedback @ _first_step(first, solution.first_root, weight)
-        return _solve(FixedWeight(system, root), moments, terms)
+        return _two_step(step, step.weighting, weight)
     if method == "iterated":
-        terms = _efficient_terms(moments, moments, root, moments.jacobian, long_run)
-        return _solve(lambda x: reweighted(at := system.at(x), at), moments, terms)
+        return _iterated(step, step.weighting)
+    return _continuously_updated(step, step.weighting)
 
-    pull = root.T @ (root @ moments.mean)
+
+def _one_step(step: GMMStep, weight: FirstWeight) -> Floats:
+    """The influence under the first weight, which may itself be estimated."""
+    system = step.moments.system
+    condition = _FirstOrderCondition.of(step, step.moments.jacobian)
+    scores = condition.scores
+    for factors in weight.factors(system):
+        scores -= (condition.weighted_jacobian @ factors) * (condition.weighted_mean @ factors)
+    return _influence(FixedWeight(system, step.whitening), step, scores)
+
+
+def _two_step(step: GMMStep, long_run: LongRun, weight: FirstWeight) -> Floats:
+    """The influence includes that of the first-step estimate, at which the weight was taken."""
+    first = step.first
+    assert first is not None
+    system = step.moments.system
+
+    def weighted_at(x: Floats) -> Point | None:
+        moments = system.at(x)
+        if moments is None:
+            return None
+        return FixedWeight(system, system.efficient_whitening(moments, long_run)).point(step.moments)
+
+    scores = _efficient_scores(step, first.moments, step.moments.jacobian, long_run)
+    feedback = _gradient_derivative(weighted_at, first.moments)
+    first_influence = _one_step(first, weight)
+    first_influence[first.best.at_bound] = 0.0
+    scores += feedback @ first_influence
+    return _influence(FixedWeight(system, step.whitening), step, scores)
+
+
+def _iterated(step: GMMStep, long_run: LongRun) -> Floats:
+    """The weight follows the estimate, so the Hessian includes its derivative."""
+    system = step.moments.system
+
+    def reweighted(x: Floats) -> Point | None:
+        moments = system.at(x)
+        if moments is None:
+            return None
+        return FixedWeight(system, system.efficient_whitening(moments, long_run)).point(moments)
+
+    scores = _efficient_scores(step, step.moments, step.moments.jacobian, long_run)
+    return _influence(reweighted, step, scores)
+
+
+def _continuously_updated(step: GMMStep, long_run: LongRun) -> Floats:
+    """With v = Wg, the first-order condition is G'v - Cov(v' dg/dθ, v'g) = 0."""
+    moments = step.moments
+    system = moments.system
+    weighted_mean = step.whitening.T @ (step.whitening @ moments.mean)
     series = long_run.transform(moments.series)
-    along = long_run.transform(pull @ moments.series)
-    slopes_along = long_run.transform(system.contract(pull, moments.residuals[1:]))
-    smoothed_along = long_run.smooth(along[None])[0]
-    cross = np.array([long_run.transform(system.expand(slope)) @ smoothed_along for slope in moments.residuals[1:]]).T
-    jacobian = moments.jacobian - (cross + series @ long_run.smooth(slopes_along).T) / system.n
-    terms = _efficient_terms(moments, moments, root, jacobian, long_run)
-    return _solve(UpdatedWeight(system, long_run), moments, terms - _covariance_terms(slopes_along, along, long_run))
+    combined = long_run.transform(weighted_mean @ moments.series)
+    combined_derivatives = long_run.transform(system.contract(weighted_mean, moments.derivatives))
+
+    # The derivative of S times v, in each parameter, is the sum of these two covariances.
+    smoothed = long_run.smooth(combined[None])[0]
+    of_derivatives = np.array([long_run.transform(system.expand(each)) @ smoothed for each in moments.derivatives]).T
+    of_moments = series @ long_run.smooth(combined_derivatives).T
+    jacobian = moments.jacobian - (of_derivatives + of_moments) / system.n_rows
+
+    scores = _efficient_scores(step, moments, jacobian, long_run)
+    scores -= _covariance_terms(combined_derivatives, combined, long_run)
+    return _influence(UpdatedWeight(system, long_run), step, scores)
 
 
-def _linear_terms(moments: Moments, root: Floats, jacobian: Floats) -> tuple[Floats, Floats, Floats]:
-    """With v = W g and L = jacobian' W: each row's L g + v' dg; then L; then v."""
-    loadings, pull = (root @ jacobian).T @ root, root.T @ (root @ moments.mean)
-    return loadings @ moments.series + moments.system.contract(pull, moments.residuals[1:]), loadings, pull
+class _FirstOrderCondition(NamedTuple):
+    """The parts of G'Wg, and each row's effect on it under a known weight."""
+
+    weighted_jacobian: Floats  # G'W, (free, moments)
+    weighted_mean: Floats  # Wg, (moments,)
+    scores: Floats  # G'W g_i + G_i'Wg, (free, rows)
+
+    @staticmethod
+    def of(step: GMMStep, jacobian: Floats) -> "_FirstOrderCondition":
+        """The condition at the estimate of that step, with `jacobian` as G."""
+        moments = step.moments
+        weighted_jacobian = (step.whitening @ jacobian).T @ step.whitening
+        weighted_mean = step.whitening.T @ (step.whitening @ moments.mean)
+        through_jacobian = moments.system.contract(weighted_mean, moments.derivatives)
+        scores = weighted_jacobian @ moments.series + through_jacobian
+        return _FirstOrderCondition(weighted_jacobian, weighted_mean, scores)
 
 
-def _first_step(moments: Moments, root: Floats, weight: FirstWeight) -> Floats:
-    terms, loadings, pull = _linear_terms(moments, root, moments.jacobian)
-    for factors in weight.factors(moments.system):
-        terms -= (loadings @ factors) * (pull @ factors)
-    return _solve(FixedWeight(moments.system, root), moments, terms)
-
-
-def _efficient_terms(moments: Moments, weighting: Moments, root: Floats, jacobian: Floats, long_run: LongRun) -> Floats:
-    terms, loadings, pull = _linear_terms(moments, root, jacobian)
+def _efficient_scores(step: GMMStep, weighting: Moments, jacobian: Floats, long_run: LongRun) -> Floats:
+    """The scores, (free, rows), when W is the inverse long-run covariance of the moments `weighting`."""
+    condition = _FirstOrderCondition.of(step, jacobian)
     series = long_run.transform(weighting.series)
-    return terms - _covariance_terms(loadings @ series, pull @ series, long_run)
+    through_weight = _covariance_terms(condition.weighted_jacobian @ series, condition.weighted_mean @ series, long_run)
+    return condition.scores - through_weight
 
 
 def _covariance_terms(several: Floats, single: Floats, long_run: LongRun) -> Floats:
-    """Each row's term, (k, rows), in the long-run covariance of k transformed series with another one."""
+    """Each row's term, (series, rows), in the long-run covariance of several transformed series with another one."""
     if long_run.hac is not None:
         # A product of two periods is shared equally between them.
         terms = (several * long_run.smooth(single[None]) + long_run.smooth(several) * single) / 2
-        return terms if long_run.periods is None else terms[:, long_run.periods]
+        if long_run.periods is None:
+            return terms
+        return terms[:, long_run.periods]
     terms = several * single
     if long_run.groups is None:
         return terms
     # The term of a cluster is shared equally among its rows.
-    return np.asarray((terms / np.bincount(long_run.groups))[:, long_run.groups])
+    cluster_sizes = np.bincount(long_run.groups)
+    return np.asarray((terms / cluster_sizes)[:, long_run.groups])
 
 
-def _solve(objective: Callable[[Floats], Point | None], moments: Moments, terms: Floats) -> Floats:
-    hessian = _curvature(objective, moments, objective(moments.x))
+def _influence(objective: Objective, step: GMMStep, scores: Floats) -> Floats:
+    """Minus the inverse Hessian of the objective times the centred scores."""
+    hessian = _gradient_derivative(objective, step.moments)
+    centred = scores - scores.mean(axis=1, keepdims=True)
+    influence = -_solve_scaled(hessian, centred)
+    interior = ~step.best.at_bound
+    if interior.any() and not interior.all():
+        influence[interior] = -_solve_scaled(hessian[np.ix_(interior, interior)], centred[interior])
+    return influence
+
+
+def _solve_scaled(hessian: Floats, scores: Floats) -> Floats:
+    """Solve the linear system in units that give the Hessian a unit diagonal."""
     scale = np.sqrt(np.abs(hessian.diagonal()))[:, None]
-    return -np.linalg.solve(hessian / scale / scale.T, (terms - terms.mean(axis=1, keepdims=True)) / scale) / scale
+    solution: Floats = np.linalg.solve(hessian / scale / scale.T, scores / scale) / scale
+    return solution
 
 
-def _curvature(objective: Callable[[Floats], Point | None], moments: Moments, centre: Point | None) -> Floats:
-    """The derivative of the objective's gradient, with steps sized by the efficient standard errors."""
+def _gradient_derivative(objective: Objective, moments: Moments) -> Floats:
+    """The derivative of the objective's gradient at `moments.x`, with steps sized by the efficient standard errors."""
     system = moments.system
 
     def gradient(x: Floats) -> Floats | None:
         point = objective(x)
         return None if point is None else point.gradient
 
-    assert centre is not None
-    root = inverse_root(system.tuned(moments).matrix(moments.series))
-    if root is None:
-        root = np.diag(np.mean(np.square(moments.series), axis=1).clip(1e-300) ** -0.5)
-    metric = FixedWeight(system, root).point(moments).metric
-    result = jacobian_in_metric(
-        gradient, moments.x, centre.gradient, metric, (system.parameters.lower, system.parameters.upper)
-    )
-    if result is None:
+    at_estimate = gradient(moments.x)
+    assert at_estimate is not None
+    whitening = inverse_root(system.tuned(moments).matrix(moments.series))
+    if whitening is None:
+        second_moments = np.mean(np.square(moments.series), axis=1)
+        whitening = np.diag(second_moments.clip(1e-300) ** -0.5)
+    metric = FixedWeight(system, whitening).point(moments).metric
+    bounds = (system.parameters.lower, system.parameters.upper)
+    derivative = jacobian_in_metric(gradient, moments.x, at_estimate, metric, bounds)
+    if derivative is None:
         raise ConvergenceError("The moments are undefined beside the estimate, so it has no robust standard errors.")
-    return result
+    return derivative

@@ -46,7 +46,7 @@ def hold_at_root(
     held.root_search = search
     held.require_order()
     # With optimal instruments alone, any other root of the held moments would not solve the equations above.
-    return held, [root.x, *(starts[1:] if system.common.q else ())]
+    return held, [root.x, *(starts[1:] if system.common.n_moments else ())]
 
 
 def unsolved(system: MomentSystem, x: Floats) -> Root:
@@ -109,7 +109,7 @@ def _misfits(roots: Sequence[Root], system: MomentSystem) -> list[float]:
     misfits = []
     for root in roots:
         series = basis.expand(system.residuals_at(root.x))
-        weight_root = inverse_root(series @ series.T / system.n)
+        weight_root = inverse_root(series @ series.T / system.n_rows)
         if weight_root is None:
             misfits.append(math.inf)
         else:

@@ -17,17 +17,17 @@ if TYPE_CHECKING:
 def plot_moments(moments: Moments) -> Figure:
     system = moments.system
     # The working moments: raw instruments near one would all just repeat the constant's bar.
-    ratios = moments.mean * np.sqrt(system.n / system.tuned(moments).matrix(moments.series).diagonal())
-    ratios *= np.sign(system.restate.diagonal())
-    figure = new_figure(9.0, min(max(3.0, 0.25 * system.q + 1), 40))
+    ratios = moments.mean * np.sqrt(system.n_rows / system.tuned(moments).matrix(moments.series).diagonal())
+    ratios *= np.sign(system.to_stated.diagonal())
+    figure = new_figure(9.0, min(max(3.0, 0.25 * system.n_moments + 1), 40))
     left, right = (figure.add_subplot(1, 2, k) for k in (1, 2))
-    left.barh(np.arange(system.q), ratios, color="C0")
-    left.set_yticks(np.arange(system.q), [plain(label) for label in system.labels])
+    left.barh(np.arange(system.n_moments), ratios, color="C0")
+    left.set_yticks(np.arange(system.n_moments), [plain(label) for label in system.labels])
     left.invert_yaxis()
     for level in (-1.96, 1.96):
         left.axvline(level, color="0.45", linestyle="--", linewidth=1)
     left.set_xlabel("t-ratio, with each instrument net of those above it")
-    for label, residual in zip(system.residuals.labels, moments.residuals[0], strict=True):
+    for label, residual in zip(system.residuals.labels, moments.residuals, strict=True):
         right.plot(time_axis(system.sample.index), residual, "-" if system.sample.in_time else ".", lw=0.8, label=label)
     right.set_ylabel("residual")
     if system.residuals.count > 1:

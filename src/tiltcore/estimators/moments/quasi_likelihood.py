@@ -62,8 +62,8 @@ class _CriterionTarget(ObjectiveTarget):
 
     def value(self, x: Floats) -> float:
         moments = self._criterion.system.at(x, derivatives=False)
-        parts = None if moments is None else self._criterion.decompose(moments)
-        return -math.inf if parts is None else -self._criterion.system.n * float(parts[0] @ parts[0]) / 2
+        parts = None if moments is None else self._criterion.whiten(moments)
+        return -math.inf if parts is None else -self._criterion.system.n_rows * float(parts[0] @ parts[0]) / 2
 
     def explain(self, x: Floats) -> None:
         raise self._criterion.system.singular_error(self._criterion.system.at_start(x, derivatives=False))

@@ -76,14 +76,14 @@ def robust_set(
         system.require_order()
     task, statistics = GridStatistics(system, points, scored), np.empty(points.size)
     with progress(len(statistics), "grid") as advance:
-        smallest = 1 + 10**7 // (system.n * system.q) if task.compiled else 1
+        smallest = 1 + 10**7 // (system.n_rows * system.n_moments) if task.compiled else 1
         for batch, values in run_batches(task, np.arange(len(statistics)), executor, smallest):
             statistics[batch] = values
             advance(len(batch))
-    if np.isnan(statistics).all() or system.long_run.terms(system.n) <= system.q:
+    if np.isnan(statistics).all() or system.long_run.terms(system.n_rows) <= system.n_moments:
         raise system.singular_error(system.at_start(points.points(np.array([len(statistics) // 2]))[0], scored))
 
-    df = (system.k if scored else system.q) - len(profiled)
+    df = (system.n_free if scored else system.n_moments) - len(profiled)
     critical = ChiSquareTest("", "", 0.0, df).critical_value(alpha)
     found = GridSet(
         _title=f"{_TESTS[method]} confidence set",
@@ -102,7 +102,7 @@ def robust_set(
     )
     doubts = [*grid_warnings(found), *_missed_by_grid(task, statistics, critical)]
     doubts += _optimal_instrument_warnings(task, statistics)
-    return with_warnings(found, announce([*doubts, *system.long_run.warnings(system.n, system.q)]))
+    return with_warnings(found, announce([*doubts, *system.long_run.doubts(system.n_rows, system.n_moments)]))
 
 
 def _with_optimal_moments(system: MomentSystem, grid: Grid) -> MomentSystem:
@@ -120,7 +120,7 @@ def _with_optimal_moments(system: MomentSystem, grid: Grid) -> MomentSystem:
         start = system.parameters.start
         system.at_start(start)
         candidates.append(system.holding(start, instruments_at(unsolved(system, start))))
-    return max(candidates, key=lambda held: held.q)
+    return max(candidates, key=lambda held: held.n_moments)
 
 
 def _optimal_instrument_warnings(task: GridStatistics, statistics: Floats) -> list[TiltcoreWarning]:
@@ -163,7 +163,7 @@ def _missed_by_grid(task: GridStatistics, statistics: Floats, critical: float) -
     if np.nanmin(statistics) <= critical or len(statistics) == 1:
         return []
     best = task.grid.points(np.array([np.nanargmin(statistics)]))[0]
-    x, statistic = task.lowest(best, np.ones(task.system.k, dtype=bool))
+    x, statistic = task.lowest(best, np.ones(task.system.n_free, dtype=bool))
     if not statistic <= critical:
         return []
     point = task.system.parameters.describe(x)

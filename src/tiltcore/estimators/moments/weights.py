@@ -18,55 +18,65 @@ from tiltcore.numerics.rank import dependent_columns, inverse_root
 
 @dataclass(frozen=True, eq=False)
 class FirstWeight:
-    """One of "2sls", "identity", "given" with a `matrix`, and "Hansen-Jagannathan" with `payoffs`."""
+    """The choice of weight: "2sls", "identity", "given" with a `matrix`, or "Hansen-Jagannathan" with `payoffs`."""
 
     kind: str
     matrix: Any = None
     payoffs: dict[str, Expression] | None = None
 
-    def root(self, system: MomentSystem) -> Floats:
-        """A such that A'A is the weight on the working moments."""
+    def whitening(self, system: MomentSystem) -> Floats:
+        """The matrix A for which A'A is the weight on the working moments."""
         if self.kind == "2sls":
-            return np.eye(system.q)
+            # The working instruments are orthonormal already.
+            return np.eye(system.n_moments)
         if self.kind == "identity":
-            return system.restate
+            return system.to_stated
         if self.kind == "given":
-            return _square_root(self.matrix, system.labels) @ system.restate
-        (factors,) = self.factors(system)
-        root = inverse_root(factors @ factors.T / system.n)
-        if root is None:
-            culprits = dependent_columns((system.restate @ factors).T, system.labels, tolerance=1e-6)
+            return _square_root(_read_weight(self.matrix, system.labels)) @ system.to_stated
+        (payoffs,) = self.factors(system)
+        whitening = inverse_root(payoffs @ payoffs.T / system.n_rows)
+        if whitening is None:
+            culprits = dependent_columns((system.to_stated @ payoffs).T, system.labels, tolerance=1e-6)
             raise IdentificationError(f"The payoffs behind the moments {check.quoted(culprits)} are redundant.")
-        return root
+        return whitening
 
     def factors(self, system: MomentSystem) -> list[Floats]:
-        """Arrays F, each (q, rows), such that an estimated weight is the inverse of the sum of F F' / n."""
-        count = system.residuals.count
+        """Arrays F, each (moments, rows), such that an estimated weight is the inverse of the sum of F F' / n.
+
+        The list is empty for a weight that does not depend on the data.
+        """
+        n_equations = system.residuals.count
         if self.kind == "2sls":
-            return [system.expand(unit[:, None]) for unit in np.eye(count)]
+            return [system.expand(unit[:, None]) for unit in np.eye(n_equations)]
         if self.payoffs is None:
             return []
-        if len(self.payoffs) != count:
-            raise InputError(f"payoffs must hold one expression for each of the {count} equations.")
+        if len(self.payoffs) != n_equations:
+            raise InputError(f"payoffs must hold one expression for each of the {n_equations} equations.")
         return [system.expand(system.sample.evaluate_finite("payoff", self.payoffs))]
 
 
-def _square_root(weight: Any, labels: list[str]) -> Floats:
+def _read_weight(weight: Any, labels: list[str]) -> Floats:
+    """The user's matrix, in the order of the moments."""
     if isinstance(weight, pd.DataFrame) and not isinstance(weight.index, pd.RangeIndex):
         if not set(weight.index) == set(weight.columns) == set(labels):
             raise InputError(f"The rows and columns of weight must be the moments {check.quoted(labels, 12)}.")
         weight = weight.loc[labels, labels]
-    matrix, q = check.real_array("weight", weight), len(labels)
-    if matrix.shape != (q, q) or not np.isfinite(matrix).all():
-        raise InputError(f"weight must be a finite {q} by {q} matrix, and its shape is {matrix.shape}.")
-    scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
-    standard = matrix / scale / scale[:, None]
-    sizes, directions = np.linalg.eigh((standard + standard.T) / 2)
-    if (
-        np.abs(standard - standard.T).max() > 1e-6
-        or sizes[0] < -1e-10
-        or matrix.diagonal().min() < 0
-        or not matrix.any()
-    ):
+    matrix = check.real_array("weight", weight)
+    size = len(labels)
+    if matrix.shape != (size, size) or not np.isfinite(matrix).all():
+        raise InputError(f"weight must be a finite {size} by {size} matrix, and its shape is {matrix.shape}.")
+    return matrix
+
+
+def _square_root(weight: Floats) -> Floats:
+    """A matrix A for which A'A is that weight, which may be singular."""
+    diagonal = weight.diagonal()
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    standardized = weight / scale / scale[:, None]
+    eigenvalues, eigenvectors = np.linalg.eigh((standardized + standardized.T) / 2)
+    asymmetric = np.abs(standardized - standardized.T).max() > 1e-6
+    indefinite = eigenvalues[0] < -1e-10 or diagonal.min() < 0
+    if asymmetric or indefinite or not weight.any():
         raise InputError("weight must be symmetric and positive semidefinite.")
-    return (directions * np.sqrt(np.maximum(sizes, 0))).T * scale  # type: ignore[no-any-return]
+    square_root: Floats = (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))).T * scale
+    return square_root

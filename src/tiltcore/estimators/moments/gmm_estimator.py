@@ -1,0 +1,270 @@
+"""From a system of moments to a GMM fit."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from tiltcore._types import Bools, Floats, Indices
+from tiltcore.estimation.building import Line, build_fit
+from tiltcore.estimation.problem import Estimate, Refit, UnavailableError
+from tiltcore.estimation.uncertainty import Uncertainty
+from tiltcore.estimators.moments.criteria import FixedWeight, UpdatedWeight
+from tiltcore.estimators.moments.fit import Diagnostics, MomentFit, overidentification_test, search_result
+from tiltcore.estimators.moments.gmm_steps import GMMStep, solve
+from tiltcore.estimators.moments.misspecification import robust_influence
+from tiltcore.estimators.moments.optimal import hold_at_root
+from tiltcore.estimators.moments.plots import plot_moments
+from tiltcore.estimators.moments.problem import MomentProblem
+from tiltcore.estimators.moments.sensitivity import LinearInfluence, Sensitivity
+from tiltcore.estimators.moments.subset_test import subset_test
+from tiltcore.estimators.moments.system import Moments, MomentSystem
+from tiltcore.estimators.moments.weights import FirstWeight
+from tiltcore.inference.criterion_test import Profile
+from tiltcore.inference.hypotheses import ChiSquareTest, inapplicable
+from tiltcore.inference.long_run import LongRun
+from tiltcore.inference.sandwich import sandwich
+from tiltcore.markov_chains.targets import ObjectiveTarget, Target
+from tiltcore.numerics.constrained import Penalty
+from tiltcore.numerics.minima import Descent
+from tiltcore.numerics.optimize import Minimum, Objective, Point
+from tiltcore.numerics.rank import inverse_root
+from tiltcore.resampling.schemes import Plan
+from tiltcore.runtime.executors import Executor
+from tiltcore.runtime.threads import serial_blas
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+METHODS = {"one_step": "one-step", "two_step": "two-step", "iterated": "iterated", "cue": "continuously updated"}
+_SINGULAR = "the covariance of the moments is singular"
+
+
+@dataclass(frozen=True, eq=False)
+class GMMEstimator:
+    """The options of a GMM fit, which a refit on a resample shares."""
+
+    method: str
+    weight: FirstWeight
+    robust: bool  # whether the standard errors hold under misspecification
+
+    @property
+    def efficient(self) -> bool:
+        """Whether the last weight matrix is the inverse covariance of the moments."""
+        return self.method != "one_step"
+
+    def fit(self, system: MomentSystem, starts: Sequence[Floats], executor: Executor = None) -> GMMFit:
+        """Search from those starts, and assemble the result."""
+        system, starts = hold_at_root(system, starts, executor)
+        step = solve(system, self.method, self.weight, starts, executor)
+        moments = step.moments
+        covariance = self._moment_covariance(step)
+        uncertainty = self._uncertainty(step, covariance)
+
+        criterion = system.n_rows * float(np.sum(np.square(step.whitening @ moments.mean)))
+        if self.efficient:
+            j_test = overidentification_test("J test", criterion, system)
+        else:
+            j_test = _one_step_j_test(moments, covariance.whitening)
+        whitening = step.whitening if covariance.whitening is None else covariance.whitening
+        diagnostics = Diagnostics.of(moments, whitening, covariance.long_run, self.efficient)
+
+        problem = GMMProblem(self, step, covariance)
+        found = search_result(system, step.best, step.ends)
+        facts = self._facts(step, covariance.long_run, criterion)
+        return build_fit(
+            GMMFit,
+            problem,
+            found,
+            uncertainty,
+            diagnostics.report(problem, found, facts, [j_test]),
+            j_test=j_test,
+            identification_f=diagnostics.identification_f,
+            criterion=criterion,
+            bandwidth=covariance.long_run.bandwidth,
+        )
+
+    def _moment_covariance(self, step: GMMStep) -> _MomentCovariance:
+        """The covariance of the moments at the final estimate."""
+        moments = step.moments
+        system = moments.system
+        if self.method in ("iterated", "cue"):
+            assert step.weighting is not None
+            return _MomentCovariance(step.weighting, step.weighting.matrix(moments.series), step.whitening)
+        long_run = system.tuned(moments)
+        matrix = long_run.matrix(moments.series)
+        whitening = None
+        if long_run.terms(system.n_rows) > system.n_moments:
+            whitening = inverse_root(matrix)
+        # One step needs no inverse for its standard errors, only for its tests.
+        if whitening is None and self.efficient:
+            raise system.singular_error(moments)
+        return _MomentCovariance(long_run, matrix, whitening)
+
+    def _uncertainty(self, step: GMMStep, covariance: _MomentCovariance) -> Uncertainty:
+        """The sandwich L S L' / n, for the sensitivity L and the moments' covariance S; or its robust form."""
+        moments = step.moments
+        system = moments.system
+        at_bound = step.best.at_bound
+        whitening = covariance.whitening if self.efficient else step.whitening
+        assert whitening is not None
+        sensitivity = Sensitivity.of(whitening, moments.jacobian, moments).beside_bounds(at_bound)
+        linear = LinearInfluence(system, step.best.x, sensitivity)
+        if self.robust:
+            influence = robust_influence(step, self.method, self.weight)
+            parameter_covariance = _covariance_of(influence, at_bound, system.long_run)
+        else:
+            influence = linear.of(moments)
+            parameter_covariance = sensitivity @ covariance.matrix @ sensitivity.T / system.n_rows
+        record = linear.record(influence, self.efficient)
+        return Uncertainty(parameter_covariance, influence=record, allows_for_bounds=True)
+
+    def _facts(self, step: GMMStep, long_run: LongRun, criterion: float) -> list[Line]:
+        """The lines of the summary about the weights and the standard errors."""
+        system = step.moments.system
+        label = "First step" if self.efficient else "Weight"
+        facts = [(label, f"{self.weight.kind} weights")]
+        if not self.efficient and self.weight.payoffs:
+            facts.append(("HJ distance", f"{np.sqrt(criterion / system.n_rows):.6g}"))
+        if step.weighting is not None and step.weighting.bandwidth != long_run.bandwidth:
+            facts.append(("Second step", step.weighting.describe()))
+        facts.append(("Covariance", long_run.describe()))
+        if self.robust:
+            validity = "valid under misspecification"
+            if system.optimal:
+                validity += ", taking the optimal instruments as given"
+            facts.append(("Standard errors", validity))
+        return facts
+
+
+@dataclass(frozen=True, eq=False)
+class _MomentCovariance:
+    """The long-run covariance S of the working moments."""
+
+    long_run: LongRun  # the estimator, as it was tuned
+    matrix: Floats
+    whitening: Floats | None  # A, where A'A is the inverse of S; None if S is singular
+
+
+def _covariance_of(influence: Floats, at_bound: Bools, long_run: LongRun) -> Floats:
+    """The covariance of estimates with those influence functions. The interior ones choose the bandwidth."""
+    interior_first = np.argsort(at_bound, kind="stable")
+    covariance, _ = sandwich(influence[interior_first], int(np.count_nonzero(~at_bound)), long_run)
+    original = np.argsort(interior_first)
+    return covariance[np.ix_(original, original)]
+
+
+def _one_step_j_test(moments: Moments, efficient_whitening: Floats | None) -> ChiSquareTest:
+    """The J statistic after a linearised efficient step, which is chi-square whatever the weight was."""
+    if efficient_whitening is None:
+        return inapplicable("J test", "the moments", _SINGULAR)
+    sensitivity = Sensitivity.of(efficient_whitening, moments.jacobian, moments).matrix
+    after_step = moments.mean + moments.jacobian @ sensitivity @ moments.mean
+    statistic = moments.system.n_rows * np.sum(np.square(efficient_whitening @ after_step))
+    return overidentification_test("J test", statistic, moments.system)
+
+
+class GMMProblem(MomentProblem):
+    """The criterion n g'Wg of the last step.
+
+    Tests compare minima of `test_criterion`, whose one efficient weight matrix is held. It is None if the covariance
+    of the moments is singular.
+    """
+
+    def __init__(self, estimator: GMMEstimator, step: GMMStep, covariance: _MomentCovariance) -> None:
+        system = step.moments.system
+        super().__init__(f"GMM, {METHODS[estimator.method]}", system, step.whitening, step.criterion_scale)
+        self._estimator = estimator
+        # Only then is the covariance of the estimate the inverse Hessian of the objective.
+        self._information_equality = estimator.efficient and not estimator.robust
+
+        self._criterion: Objective = FixedWeight(system, step.whitening * np.sqrt(2 / step.criterion_scale))
+        if estimator.method == "cue":
+            self._criterion = UpdatedWeight(system, covariance.long_run)
+        test_whitening = step.whitening if estimator.efficient else covariance.whitening
+        self.test_criterion = None
+        if test_whitening is not None:
+            self.test_criterion = FixedWeight(system, test_whitening)
+
+    def objective(self, x: Floats) -> Point | None:
+        """The criterion over `criterion_scale`, or None where the moments are undefined."""
+        return self._criterion(x)
+
+    def profile(self, estimate: Estimate) -> Profile:
+        """The criterion under the held weight matrix (Newey and West 1987)."""
+        criterion = self.test_criterion
+        if criterion is None or not self._information_equality:
+            raise UnavailableError("profile", "it needs efficient weights and a correct model; use wald_test")
+        # Once its weight is held, a continuously updated criterion is least a little way from the estimate.
+        unrestricted = Descent(criterion, self.parameters)(estimate.x)
+        if unrestricted is None or not unrestricted.converged:
+            raise UnavailableError("profile", "no minimum was found with the weight matrix held")
+
+        def descend(start: Floats, penalize: Penalty) -> Minimum | None:
+            return Descent(lambda x: penalize(x, criterion(x)), self.parameters)(start)
+
+        return Profile(
+            parameters=self.parameters,
+            x=unrestricted.x,
+            least=unrestricted.point.value,
+            covariance=estimate.covariance,
+            descend=descend,
+        )
+
+    def target(self, estimate: Estimate, mentioned: Sequence[str]) -> Target:
+        """The criterion as a quasi-likelihood. Unless it is efficient, the draws are adjusted to the sandwich."""
+        target = ObjectiveTarget(f"criterion of {self.title}", self._criterion, self.parameters, estimate.x)
+        if not self._information_equality:
+            target.sandwich = estimate.covariance
+        return target
+
+    def refitter(self, estimate: Estimate, plan: Plan) -> Refit:
+        """Every step again, on recentred moments (Hall and Horowitz 1996)."""
+        offset = np.zeros(self.system.n_moments)
+        # Recentring would impose the very model that robust standard errors do not trust.
+        if not self._estimator.robust:
+            offset = self.recentring(estimate, plan)
+        return functools.partial(self._refit, estimate.x, offset)
+
+    def _refit(self, start: Floats, offset: Floats, rows: Indices, runs: Indices) -> GMMFit:
+        return self._estimator.fit(self.system.resampled(rows, runs, offset), [start])
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GMMFit(MomentFit):
+    """The result of `gmm`."""
+
+    _saved: ClassVar[tuple[str, ...]] = (*MomentFit._saved, "criterion")
+    criterion: float
+    """n g'Wg at the estimate, where g is `moments` and W is `weight_matrix`, the weight of the last step."""
+    bandwidth: float | None
+    """The HAC bandwidth behind the standard errors."""
+
+    _problem: GMMProblem
+
+    @serial_blas
+    def subset_test(self, moments: str | Sequence[str]) -> ChiSquareTest:
+        """Test some moments, given that the others hold, by how far J falls without them.
+
+        Parameters
+        ----------
+        moments
+            The names of instruments ("R"), of equations ("eq2") or of single moments ("eq2:R").
+
+        Returns
+        -------
+        ChiSquareTest
+            It has a degree of freedom for each moment. If it does not apply, its `reason` says why.
+        """
+        criterion = self._problem.test_criterion
+        if criterion is None:
+            return inapplicable("Subset test", "the moments", _SINGULAR)
+        return subset_test(criterion, self._estimate.x, moments)
+
+    def plot(self) -> Figure:
+        """Draw each mean moment over its standard deviation, beside the residuals, and return the figure."""
+        return plot_moments(self._problem.system.at_start(self._estimate.x, derivatives=False))
