@@ -71,7 +71,7 @@ class Diagnostics:
         n_inverted = system.n_moments if efficient else 1
         warnings = [
             *weakness(statistic, weakest),
-            *long_run.doubts(system.n_rows, n_inverted),
+            *long_run.warnings(system.n_rows, n_inverted),
             *_optimal_instrument_warnings(system),
         ]
         return cls(identification_f=statistic, warnings=warnings)

@@ -102,7 +102,7 @@ def robust_set(
     )
     doubts = [*grid_warnings(found), *_missed_by_grid(task, statistics, critical)]
     doubts += _optimal_instrument_warnings(task, statistics)
-    return with_warnings(found, announce([*doubts, *system.long_run.doubts(system.n_rows, system.n_moments)]))
+    return with_warnings(found, announce([*doubts, *system.long_run.warnings(system.n_rows, system.n_moments)]))
 
 
 def _with_optimal_moments(system: MomentSystem, grid: Grid) -> MomentSystem:
