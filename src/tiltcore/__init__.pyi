@@ -27,7 +27,8 @@ from tiltcore.densities.garch import GARCH
 from tiltcore.densities.marginals import Marginals
 from tiltcore.densities.mixture import Mixture
 from tiltcore.densities.neural import NeuralNetwork
-from tiltcore.densities.snp import SNP, select_snp
+from tiltcore.densities.snp import SNP
+from tiltcore.densities.snp_selection import select_snp
 from tiltcore.densities.var import VAR
 from tiltcore.estimators.calibration.estimate import calibrate
 from tiltcore.estimators.calibration.uncertainty import se_from_interval

@@ -163,7 +163,7 @@ class IndexModel:
         forms, positions = np.array(self.entries, dtype=np.intp).reshape(-1, 2).T
         coefficients[:, forms, positions] = entries
         means = self.constants.evaluate(values, known)[:, :, 0] + times(coefficients, form.means)
-        return Loadings(self, values, known, form, coefficients, means, coefficients @ form.roots)
+        return Loadings(self, values, known, form, coefficients, means, coefficients @ form.cholesky)
 
 
 class NodeValues(NamedTuple):
@@ -193,7 +193,7 @@ class Loadings:
         structure = self.model.structure
         seen = self.on_shocks[:, : self.model.n_indices]
         if structure.directions < self.model.n_indices:
-            seen = self.form.roots[:, structure.nonlinear_variables]
+            seen = self.form.cholesky[:, structure.nonlinear_variables]
         if not structure.directions:
             return transposed(seen[:1])
         axes, triangle = np.linalg.qr(transposed(np.nan_to_num(seen)))
@@ -247,7 +247,7 @@ class Loadings:
             of_means[:, parameter, form] += values[:, 0]
         for form, position, parameter, values in self.coefficient_derivatives():
             of_means[:, parameter, form] += values * self.form.means[:, position]
-            of_loadings[:, parameter, form] += values[:, None] * self.form.roots[:, position]
+            of_loadings[:, parameter, form] += values[:, None] * self.form.cholesky[:, position]
         return of_means, of_loadings
 
     def to_parameters(self, of_means: Floats, of_loadings: Floats) -> Floats:
@@ -257,7 +257,7 @@ class Loadings:
             result[:, parameter] += values[:, 0] * of_means[:, form]
         for form, position, parameter, values in self.coefficient_derivatives():
             through_mean = of_means[:, form] * self.form.means[:, position]
-            through_loadings = dots(of_loadings[:, form], self.form.roots[:, position])
+            through_loadings = dots(of_loadings[:, form], self.form.cholesky[:, position])
             result[:, parameter] += values * (through_mean + through_loadings)
         return result
 

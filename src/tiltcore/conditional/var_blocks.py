@@ -16,7 +16,7 @@ import numpy as np
 from tiltcore._types import Floats
 from tiltcore.conditional.blocks import BlockFamily, redated
 from tiltcore.data.sample import Sample
-from tiltcore.densities.elliptical import cholesky_slopes, inverse_triangle
+from tiltcore.densities.elliptical import cholesky_derivatives, inverse_triangle
 from tiltcore.densities.family import Family
 from tiltcore.densities.nodes import NodeMap, NormalForm, Points
 from tiltcore.densities.regression import Regression, row_products
@@ -99,11 +99,11 @@ class VARBlockState(DensityState):
         lower = np.tril_indices(family.shocks)
         self.scalar_values = np.concatenate([self.root[lower], inverse_triangle(self.root)[lower]])
 
-    def scores(self, input_slopes: Floats | None, by_row: bool) -> Floats:
+    def scores(self, input_derivatives: Floats | None, by_row: bool) -> Floats:
         scores: Floats = np.sum([step.scores(None, by_row) for step in self._steps], axis=0)
-        if input_slopes is None:
+        if input_derivatives is None:
             return scores
-        of_means, of_root = np.hsplit(input_slopes, [self._family.shocks])
+        of_means, of_root = np.hsplit(input_derivatives, [self._family.shocks])
         # A change in one date's equation reaches the later means through M.
         of_equations = of_means @ self._responses[self._family.positions]
         coefficients = slice(len(self._family.one_step.coefficient_names))
@@ -170,4 +170,4 @@ class VARBlockState(DensityState):
         shares = np.where(first == second, 0.5, 1.0)[:, None, None]
         halves = np.concatenate([of_coefficients.reshape(-1, size, size), shares * of_errors[first, second]])
         inverse_root = inverse_triangle(self.root)
-        return cholesky_slopes(self.root, inverse_root @ halves @ inverse_root.T)
+        return cholesky_derivatives(self.root, inverse_root @ halves @ inverse_root.T)

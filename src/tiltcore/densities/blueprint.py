@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from tiltcore.compiler.graph import Node, as_node, call, tanh, total, with_slope
 from tiltcore.densities import hermite
+from tiltcore.densities.autoregression import Autoregression
 from tiltcore.densities.recursions import Memory, Recursion
-from tiltcore.densities.regression import Autoregression
 from tiltcore.densities.student import DF_BOUNDS, DF_NAME
 from tiltcore.language import syntax
 from tiltcore.language.syntax import Call, Column, Expression

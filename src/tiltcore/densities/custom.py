@@ -15,11 +15,11 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats
 from tiltcore.data.sample import Sample
+from tiltcore.densities.autoregression import MAX_VARIABLES, Names, require_exogenous
 from tiltcore.densities.density import Density
 from tiltcore.densities.family import Family
 from tiltcore.densities.nodes import Points
 from tiltcore.densities.outcomes import DiscreteOutcomes
-from tiltcore.densities.regression import MAX_VARIABLES, Names, require_exogenous
 from tiltcore.densities.state import DirectState
 from tiltcore.evaluation.residuals import Reader, as_rows
 from tiltcore.language import syntax

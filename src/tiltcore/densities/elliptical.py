@@ -1,10 +1,15 @@
-"""Correlated normal or Student-t errors: their density on data, and their form at the nodes."""
+"""Correlated normal or Student-t errors: their density on data, and their form at the nodes.
+
+The errors are e = s L u, where u is standard normal and L is the Cholesky factor of the covariance Σ. The scale s
+is one for normal errors, and random for Student-t errors.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,135 +19,239 @@ from tiltcore.language import syntax
 from tiltcore.language.syntax import Expression, Input, Number, add, multiply, negate, reciprocal
 from tiltcore.numerics.rank import triangular_solve
 
+# The entries of a lower triangular matrix, by row and column.
+_Triangle: TypeAlias = dict[tuple[int, int], Expression]
+
 
 class Errors:
-    """The errors of each row under one covariance. Raises LinAlgError if that is not positive definite.
+    """The errors of each row, (rows, variables), under one covariance.
 
-    Its parameters are the lower triangle of the covariance, then any degrees of freedom. Its inputs are
-    the Cholesky factor for the drawn variables, then a change in the degrees of freedom.
+    The parameters are the lower triangle of Σ, followed by any degrees of freedom. A Σ that is not positive definite
+    raises LinAlgError.
+
+    Attributes
+    ----------
+    cov, precision
+        Σ and its inverse.
+    cholesky
+        The Cholesky factor of the covariance of the drawn variables.
+    inputs
+        The scalar inputs of `ErrorTerms`: that factor's lower triangle, then a change of zero in any degrees of
+        freedom.
+    constants
+        The lower triangle of that factor's inverse.
     """
 
     def __init__(self, errors: Floats, parameters: Floats, drawn: Sequence[int], student: Student | None) -> None:
-        count = errors.shape[1]
-        self.errors, self._drawn, self._student = errors, drawn, student
-        self._lower, self._drawn_lower = np.tril_indices(count), np.tril_indices(len(drawn))
-        self.cov = np.empty((count, count))
-        self.cov[self._lower] = self.cov.T[self._lower] = parameters[: len(self._lower[0])]
-        root = _cholesky(self.cov)
-        inverse_root = inverse_triangle(root)
-        self.precision = inverse_root.T @ inverse_root
-        self._whitener = inverse_root.T
-        self._log_determinant = np.log(root.diagonal()).sum()
+        self.errors = errors
         self.df = float(parameters[-1])
-        self.root = _cholesky(self.cov[np.ix_(drawn, drawn)])
-        self._inverse_root = inverse_triangle(self.root)
-        self.inputs = np.append(self.root[self._drawn_lower], [0.0] * bool(student))
-        self.constants = self._inverse_root[self._drawn_lower]
+        self._drawn = drawn
+        self._student = student
+
+        n_variables = errors.shape[1]
+        self._lower = np.tril_indices(n_variables)
+        entries = parameters[: len(self._lower[0])]
+        self.cov = np.empty((n_variables, n_variables))
+        self.cov[self._lower] = entries
+        self.cov.T[self._lower] = entries
+
+        full_cholesky = _cholesky(self.cov)
+        full_inverse = inverse_triangle(full_cholesky)
+        self.precision = full_inverse.T @ full_inverse
+        self._whitening = full_inverse.T
+        self._half_log_determinant = np.log(full_cholesky.diagonal()).sum()
+
+        drawn_lower = np.tril_indices(len(drawn))
+        self.cholesky = _cholesky(self.cov[np.ix_(drawn, drawn)])
+        self._inverse_cholesky = inverse_triangle(self.cholesky)
+        self.inputs = self.cholesky[drawn_lower]
+        if student:
+            self.inputs = np.append(self.inputs, 0.0)
+        self.constants = self._inverse_cholesky[drawn_lower]
 
     @cached_property
     def logpdf(self) -> Floats:
-        count = len(self.cov)
+        """The log density of each row's errors, (rows,)."""
+        n_variables = len(self.cov)
         if self._student:
-            standard = self._student.logpdf(self._squares, count, self.df)
+            standardized = self._student.logpdf(self._squared_distances, n_variables, self.df)
         else:
-            standard = -(self._squares + count * math.log(2 * math.pi)) / 2
-        logpdf: Floats = standard - self._log_determinant
+            standardized = -(self._squared_distances + n_variables * math.log(2 * math.pi)) / 2
+        logpdf: Floats = standardized - self._half_log_determinant
         return logpdf
 
     @cached_property
-    def _squares(self) -> Floats:
-        squares: Floats = np.square(self.errors @ self._whitener).sum(axis=1)
-        return squares
+    def _squared_distances(self) -> Floats:
+        """Each row's squared Mahalanobis distance, e'Σ⁻¹e."""
+        distances: Floats = np.square(self.errors @ self._whitening).sum(axis=1)
+        return distances
 
     @cached_property
-    def pull(self) -> Floats:
-        """Minus the derivative of logpdf in the errors."""
-        pull: Floats = self.errors @ self.precision
+    def location_scores(self) -> Floats:
+        """The derivative of `logpdf` in the means, w Σ⁻¹e, (rows, variables). The weight w is one if normal."""
+        scores: Floats = self.errors @ self.precision
         if self._student:
-            pull *= self._student.precision(self._squares, len(self.cov), self.df)[:, None]
-        return pull
+            weights = self._student.precision(self._squared_distances, len(self.cov), self.df)
+            scores *= weights[:, None]
+        return scores
 
     @cached_property
     def own_scores(self) -> Floats:
-        """Each row's derivative of logpdf in the parameters."""
-        a, b = self._lower
-        products = self.pull[:, a] * (self.errors @ self.precision)[:, b]
-        scores: Floats = (products - self.precision[a, b]) * np.where(a == b, 0.5, 1.0)
+        """The derivative of `logpdf` in the parameters, (rows, parameters).
+
+        In Σ it is (w Σ⁻¹e e'Σ⁻¹ - Σ⁻¹) / 2. A parameter off the diagonal stands for two entries, so counts twice.
+        """
+        i, j = self._lower
+        products = self.location_scores[:, i] * (self.errors @ self.precision)[:, j]
+        scores: Floats = (products - self.precision[i, j]) * np.where(i == j, 0.5, 1.0)
         if self._student:
-            return np.column_stack([scores, self._student.df_score(self._squares, len(self.cov), self.df)])
+            df_scores = self._student.df_score(self._squared_distances, len(self.cov), self.df)
+            return np.column_stack([scores, df_scores])
         return scores
 
     @cached_property
     def input_jacobian(self) -> Floats:
-        """The derivative of the inputs in the parameters."""
-        embedded = np.zeros((len(self.root), len(self.cov)))
-        embedded[:, self._drawn] = self._inverse_root
-        a, b = self._lower
-        change = np.einsum("ie,je->eij", embedded[:, a], embedded[:, b] * np.where(a == b, 0.5, 1.0))
-        jacobian = cholesky_slopes(self.root, change)
+        """The derivative of the inputs in the parameters, (inputs, parameters)."""
+        # This is L⁻¹, with a column of zeros for each variable that is not drawn.
+        inverse = np.zeros((len(self.cholesky), len(self.cov)))
+        inverse[:, self._drawn] = self._inverse_cholesky
+        i, j = self._lower
+        halves = np.einsum("ap,bp->pab", inverse[:, i], inverse[:, j] * np.where(i == j, 0.5, 1.0))
+        jacobian = cholesky_derivatives(self.cholesky, halves)
         if self._student:
             jacobian = np.pad(jacobian, (0, 1))
             jacobian[-1, -1] = 1.0
         return jacobian
 
     def tables(self, extra: Floats) -> Sequence[Floats]:
-        return self._student.scales(extra[0], self.df) if self._student else ()
+        """Return any Student-t scale at those extra shocks, and its derivative in the degrees of freedom."""
+        if self._student:
+            return self._student.scales(extra[0], self.df)
+        return ()
 
 
 class ErrorTerms:
-    """`Errors` at the nodes, as expressions. `tag` keeps the inputs of several apart.
+    """The errors e = s L u at the nodes, and the derivatives of their log density, as expressions.
 
-    If the root varies `by_row`, its inverse is worked out from it. `leaning` is the slope of a log weight on the
-    shocks' normal density.
+    Parameters
+    ----------
+    count
+        The number of drawn variables.
+    student
+        Whether the scale s is random.
+    tag
+        A suffix that keeps the inputs of several sets of errors apart.
+    by_row
+        Whether L varies by row. Its inverse is then worked out from it, and is otherwise a set of constants.
+    log_weight_gradient
+        If the density of u is a weight times the normal density, the derivative of the log weight in each shock.
+
+    Attributes
+    ----------
+    shocks, inputs, constants, tables
+        The parts of a `NodeMap`. The inputs are the lower triangle of L, then any change in the degrees of freedom.
+    errors
+        The expression of each error.
+    location_scores, scores
+        The derivatives of a node's log density in the means, and in the inputs.
     """
 
     def __init__(
-        self, count: int, student: bool, tag: str = "", by_row: bool = False, leaning: Sequence[Expression] = ()
+        self,
+        count: int,
+        student: bool,
+        tag: str = "",
+        by_row: bool = False,
+        log_weight_gradient: Sequence[Expression] = (),
     ) -> None:
-        self.shocks = shocks = syntax.inputs("shock", count)
-        pairs = [(a, b) for a in range(count) for b in range(a + 1)]
-        root = dict(zip(pairs, syntax.inputs(f"root{tag}", len(pairs)), strict=True))
-        self.inputs, self.constants = tuple(root.values()), syntax.inputs(f"inverse{tag}", len(pairs) * (not by_row))
-        inverse: dict[tuple[int, int], Expression] = dict(zip(pairs, self.constants, strict=False))
-        for a, b in pairs if by_row else ():
-            before = [multiply(Number(-1.0), root[a, k], inverse[k, b]) for k in range(b, a)]
-            inverse[a, b] = multiply(add(*before or [Number(1.0)]), reciprocal(root[a, a]))
-        slopes = list(map(add, shocks, map(negate, leaning))) or list(shocks)
+        shocks = syntax.inputs("shock", count)
+        pairs = lower_pairs(count)
+        self.shocks = shocks
+        self.inputs = syntax.inputs(f"root{tag}", len(pairs))
+        self.constants: tuple[Input, ...] = ()
         self.tables: tuple[Input, ...] = ()
-        self.errors = [add(*(multiply(root[a, b], shocks[b]) for b in range(a + 1))) for a in range(count)]
-        self.pulls = [add(*(multiply(inverse[b, a], slopes[b]) for b in range(a, count))) for a in range(count)]
-        self.scores: list[Expression] = [
-            add(multiply(self.pulls[a], shocks[b]), *[negate(inverse[a, a])] * (a == b)) for a, b in pairs
-        ]
+
+        cholesky: _Triangle = dict(zip(pairs, self.inputs, strict=True))
+        if by_row:
+            inverse = _inverse_expressions(cholesky)
+        else:
+            self.constants = syntax.inputs(f"inverse{tag}", len(pairs))
+            inverse = dict(zip(pairs, self.constants, strict=True))
+
+        # Let g be minus the gradient of the log density of u. The score is L⁻ᵀg in the means, and the lower
+        # triangle of L⁻ᵀ(g u' - I) in L.
+        g: list[Expression] = list(shocks)
+        for i, derivative in enumerate(log_weight_gradient):
+            g[i] = add(shocks[i], negate(derivative))
+        self.errors: list[Expression] = []
+        self.location_scores: list[Expression] = []
+        for i in range(count):
+            self.errors.append(add(*(multiply(cholesky[i, j], shocks[j]) for j in range(i + 1))))
+            self.location_scores.append(add(*(multiply(inverse[j, i], g[j]) for j in range(i, count))))
+        self.scores: list[Expression] = []
+        for i, j in pairs:
+            terms = [multiply(self.location_scores[i], shocks[j])]
+            if i == j:
+                terms.append(negate(inverse[i, i]))
+            self.scores.append(add(*terms))
+
         if student:
-            change, self.tables = Input("df"), syntax.inputs("scale", 2)
-            (scale, slope), self.inputs = self.tables, (*self.inputs, change)
-            self.errors = [multiply(add(scale, multiply(change, slope)), error) for error in self.errors]
-            self.pulls = [multiply(reciprocal(scale), pull) for pull in self.pulls]
-            excess = add(*(multiply(shock, shock) for shock in shocks), Number(-float(count)))
-            self.scores.append(multiply(excess, slope, reciprocal(scale)))
+            self._add_random_scale()
+
+    def _add_random_scale(self) -> None:
+        """Multiply the errors by a tabulated scale, which moves to first order with the degrees of freedom."""
+        df_change = Input("df")
+        self.inputs = (*self.inputs, df_change)
+        self.tables = syntax.inputs("scale", 2)
+        scale, scale_derivative = self.tables
+        moved_scale = add(scale, multiply(df_change, scale_derivative))
+        self.errors = [multiply(moved_scale, error) for error in self.errors]
+        self.location_scores = [multiply(reciprocal(scale), score) for score in self.location_scores]
+        # The score in the log of the scale is u'u less the number of shocks.
+        squares = [multiply(shock, shock) for shock in self.shocks]
+        log_scale_score = add(*squares, Number(-float(len(self.shocks))))
+        self.scores.append(multiply(log_scale_score, scale_derivative, reciprocal(scale)))
 
 
-def cholesky_slopes(root: Floats, halves: Floats) -> Floats:
-    """The derivative of the lower triangle of a Cholesky factor L in each parameter, (entries, parameters).
+def _inverse_expressions(cholesky: _Triangle) -> _Triangle:
+    """Return the inverse of a lower triangular matrix of expressions, by forward substitution."""
+    inverse: _Triangle = {}
+    for i, j in cholesky:
+        terms: list[Expression] = [Number(1.0)]
+        if j < i:
+            terms = [multiply(Number(-1.0), cholesky[i, k], inverse[k, j]) for k in range(j, i)]
+        inverse[i, j] = multiply(add(*terms), reciprocal(cholesky[i, i]))
+    return inverse
 
-    For each parameter, L^-1 dS L^-T is its matrix in `halves` plus the transpose. Then dL is L times the lower
+
+def cholesky_derivatives(cholesky: Floats, halves: Floats) -> Floats:
+    """Return the derivative of the lower triangle of a Cholesky factor L in each parameter, (entries, parameters).
+
+    For each parameter, L⁻¹ dΣ L⁻ᵀ is its matrix in `halves` plus the transpose. Then dL is L times the lower
     triangle of that sum, with the diagonal halved.
     """
-    change = np.tril(halves + halves.transpose(0, 2, 1)) * (1 - np.eye(len(root)) / 2)
-    slopes: Floats = (root @ change)[:, *np.tril_indices(len(root))].T
-    return slopes
+    size = len(cholesky)
+    whitened_change = halves + halves.transpose(0, 2, 1)
+    relative_change = np.tril(whitened_change) * (1 - np.eye(size) / 2)
+    derivatives: Floats = (cholesky @ relative_change)[:, *np.tril_indices(size)].T
+    return derivatives
+
+
+def lower_pairs(size: int) -> list[tuple[int, int]]:
+    """Return the row and column of each entry of a lower triangle, row by row."""
+    return [(i, j) for i in range(size) for j in range(i + 1)]
 
 
 def lower_triangles(entries: Floats, size: int) -> Floats:
-    """Lower triangular matrices, (rows, size, size), from their entries taken row by row."""
+    """Return lower triangular matrices, (rows, size, size), from their entries taken row by row."""
     matrices = np.zeros((len(entries), size, size))
     matrices[:, *np.tril_indices(size)] = entries
     return matrices
 
 
-def inverse_triangle(root: Floats) -> Floats:
-    return triangular_solve(root, np.eye(len(root)))
+def inverse_triangle(lower: Floats) -> Floats:
+    """Return the inverse of a lower triangular matrix."""
+    return triangular_solve(lower, np.eye(len(lower)))
 
 
 def _cholesky(cov: Floats) -> Floats:

@@ -14,11 +14,12 @@ from tiltcore._errors import InputError
 from tiltcore._types import Bools, Floats, Indices
 from tiltcore.compiler.programs import compile_program, run_along
 from tiltcore.data.sample import Sample
+from tiltcore.densities.autoregression import Names
 from tiltcore.densities.density import Density
 from tiltcore.densities.family import Family
 from tiltcore.densities.nodes import IMPOSSIBLE, NodeMap
 from tiltcore.densities.outcomes import DiscreteOutcomes
-from tiltcore.densities.regression import Names, logarithm
+from tiltcore.densities.regression import logarithm
 from tiltcore.densities.state import DirectState
 from tiltcore.language import syntax
 from tiltcore.language.model import Bounds, bound_arrays, named_values, read_bounds

@@ -5,53 +5,77 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from tiltcore import _checks as check
 from tiltcore._errors import BoundaryWarning, ConvergenceError, IdentificationError, InputError, TiltcoreWarning
-from tiltcore._types import Floats, Indices
+from tiltcore._types import Bools, Floats, Indices
 from tiltcore.data.sample import Sample
-from tiltcore.densities.family import ClosedForm, Family
+from tiltcore.densities.family import Family, LikelihoodInference
 from tiltcore.densities.restrictions import Chart, Equalities
 from tiltcore.densities.state import DensityState
 from tiltcore.evaluation.parameter_functions import Restrictions
 from tiltcore.numerics.differences import jacobian_in_metric
-from tiltcore.numerics.optimize import Point, minimize, polish_at_kink
+from tiltcore.numerics.optimize import Minimum, Point, minimize, polish_at_kink
 from tiltcore.numerics.rank import dependent_columns
 from tiltcore.numerics.whitening import whitener
 
 MAX_SEARCHED = 300
+_MAX_ITERATIONS = 400
+# Restrictions are imposed by degrees if they must be, in steps no smaller than this share of the way.
+_SMALLEST_STEP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class DensityAtParameters:
-    """The density at one point, with derivatives in the chart's coordinates."""
+    """The density at parameter values that meet its restrictions, with derivatives in the chart's coordinates."""
 
     state: DensityState
     values: Floats  # of all the family's parameters
     chart: Chart
-    dependent_slopes: Floats | None
+    dependent_jacobian: Floats | None  # of the dependent parameters in the coordinates, (dependent, coordinates)
 
-    def scores(self, input_slopes: Floats | None, by_row: bool) -> Floats:
-        scores = self.state.scores(input_slopes, by_row)
-        whole = np.array_equal(self.chart.coordinates, np.arange(len(self.values)))
-        own = scores if whole else scores[..., self.chart.coordinates]
-        return own if self.dependent_slopes is None else own + scores[..., self.chart.dependent] @ self.dependent_slopes
+    def scores(self, input_derivatives: Floats | None, by_row: bool) -> Floats:
+        """Return the state's scores as derivatives in the coordinates, (rows, coordinates) or summed over rows."""
+        all_scores = self.state.scores(input_derivatives, by_row)
+        if np.array_equal(self.chart.coordinates, np.arange(len(self.values))):
+            return all_scores
+        direct = all_scores[..., self.chart.coordinates]
+        if self.dependent_jacobian is None:
+            return direct
+        return direct + all_scores[..., self.chart.dependent] @ self.dependent_jacobian
 
     def jacobian(self) -> Floats:
-        """Of `values` in the coordinates."""
-        jacobian = np.zeros((len(self.values), len(self.chart.coordinates)))
-        jacobian[self.chart.coordinates, np.arange(jacobian.shape[1])] = 1.0
-        if self.dependent_slopes is not None:
-            jacobian[self.chart.dependent] = self.dependent_slopes
+        """Return the derivative of `values` in the coordinates, (parameters, coordinates)."""
+        n_coordinates = len(self.chart.coordinates)
+        jacobian = np.zeros((len(self.values), n_coordinates))
+        jacobian[self.chart.coordinates, np.arange(n_coordinates)] = 1.0
+        if self.dependent_jacobian is not None:
+            jacobian[self.chart.dependent] = self.dependent_jacobian
         return jacobian
 
 
 class FittedDensity:
-    """`names` and `estimate` are of its own free parameters. Those in `shared` are held at a model's values."""
+    """A family fitted to a sample, by maximising the sum of the rows' log densities subject to the restrictions.
+
+    `start`, if it is given, holds values of all the parameters and replaces the family's own start.
+
+    Attributes
+    ----------
+    names, estimate, lower, upper
+        The density's own free parameters, their estimates and their bounds.
+    shared
+        The names of the parameters that a model also has. They are held at the model's values.
+    at_estimate
+        The density at the estimate.
+    data
+        The sample, as the family has prepared it.
+    iterations
+        How many steps the optimiser took.
+    """
 
     def __init__(
         self,
@@ -59,210 +83,321 @@ class FittedDensity:
         sample: Sample,
         restrictions: Sequence[Restrictions],
         shared: Mapping[str, float],
-        start: Floats | None = None,  # of all the parameters, in place of the family's own
+        start: Floats | None = None,
     ) -> None:
         if len(set(family.names)) < len(family.names):
             raise InputError("Two parameters of the base have the same name. Rename the column that causes it.")
-        self.family, self.sample, self.data = family, sample, family.prepare(sample)
-        self.equalities, self.shared = Equalities(restrictions, family.names), tuple(shared)
+        self.family = family
+        self.sample = sample
+        self.data = family.prepare(sample)
+        self.equalities = Equalities(restrictions, family.names)
+        self.shared = tuple(shared)
         self._shared_positions = np.array([family.names.index(name) for name in shared], dtype=np.intp)
-        if held := [family.names[k] for k in self._shared_positions if k in self.equalities.fixed]:
-            raise InputError(f"{check.quoted(held)} is shared with the model, so fix it in the Model.")
-        self._bounds, self._solved = family.bounds(), family.solved and not self.equalities
-        if not self._solved:
-            searched = len(family.names) - len(self.equalities.fixed)
-            check.whole_number("The number of parameters in this base", searched, 0, MAX_SEARCHED)
-        known = len(self.equalities.fixed) == len(family.names)
-        if start is None or self._solved:
-            start = np.zeros(len(family.names)) if known else family.start(self.data)
+        shared_and_fixed = [name for name in shared if family.names.index(name) in self.equalities.fixed]
+        if shared_and_fixed:
+            raise InputError(f"{check.quoted(shared_and_fixed)} is shared with the model, so fix it in the Model.")
+
+        self._bounds = family.bounds()
+        self._in_closed_form = family.solved and not self.equalities
+        n_searched = len(family.names) - len(self.equalities.fixed)
+        if not self._in_closed_form:
+            check.whole_number("The number of parameters in this base", n_searched, 0, MAX_SEARCHED)
+        if start is None or self._in_closed_form:
+            start = family.start(self.data) if n_searched else np.zeros(len(family.names))
         start[self._shared_positions] = list(shared.values())
         self._fit(start)
 
     def resampled(self, taken: Sample, rows: Indices) -> FittedDensity:
+        """Return the fit to `taken`, which holds those rows of this sample."""
         other = self._copy(sample=taken, data=self.family.resample(self.data, taken, rows))
-        other._fit(self.family.start(other.data) if self._solved else self.at_estimate.values)
+        if self._in_closed_form:
+            other._fit(self.family.start(other.data))
+        else:
+            other._fit(self.at_estimate.values)
         return other
 
     def refitted(self, start: Floats) -> FittedDensity:
-        """Fitted again from those values of all the parameters, with the shared ones held there."""
+        """Return the fit from those values of all the parameters, with the shared ones held there."""
         other = self._copy()
         other._fit(start)
         return other
 
     def moved(self, family: Family, sample: Sample) -> FittedDensity:
-        """The same estimate on other rows, or drawing other variables. It has no inference."""
+        """Return the same estimate on other rows, or drawing other variables. Its inference must not be used."""
         other = self._copy(family=family, sample=sample, data=family.prepare(sample))
         other.at_estimate = other._require(self.chart, self.at_estimate.values)
         return other
 
     def at(self, own: Floats, shared: Floats) -> DensityAtParameters | None:
-        """The density at those coordinates, or None if they are not admissible."""
-        return self._member(self.chart, np.concatenate([own, shared]))
+        """Return the density at those values of its own and the shared parameters, or None if not admissible."""
+        return self._at_coordinates(self.chart, np.concatenate([own, shared]))
+
+    def inside(self) -> Bools:
+        """Say which estimates are strictly inside their bounds."""
+        return (self.lower < self.estimate) & (self.estimate < self.upper)
 
     @property
     def influence(self) -> Floats:
-        """Each row's share of the error in `estimate`, (rows, parameters). It is zero for those on a bound."""
+        """Each row's contribution to the error in `estimate`, (rows, parameters). It is zero for those on a bound."""
         return self._inference.influence
 
     @property
     def information(self) -> Floats:
-        """The negative Hessian of the log-likelihood at `estimate`."""
+        """The negative Hessian of the log-likelihood at `estimate`, (parameters, parameters)."""
         return self._inference.information
 
     def warnings(self) -> list[TiltcoreWarning]:
-        names = [name for name, inside in zip(self.names, self.inside(), strict=True) if not inside]
-        message = f"The base's {check.quoted(names)} is on a bound, and is taken as known. A simpler base may do."
-        return [BoundaryWarning(message)] if names else []
+        """Return a warning if any estimate is on a bound."""
+        on_bound = [name for name, inside in zip(self.names, self.inside(), strict=True) if not inside]
+        if not on_bound:
+            return []
+        message = f"The base's {check.quoted(on_bound)} is on a bound, and is taken as known. A simpler base may do."
+        return [BoundaryWarning(message)]
 
     def _copy(self, **changes: Any) -> FittedDensity:
+        """Return a copy with those attributes changed, and without the cached inference."""
         other = copy.copy(self)
-        other.__dict__.pop("_inference", None)
-        other.__dict__.update(changes)
+        vars(other).pop("_inference", None)
+        vars(other).update(changes)
         return other
 
-    def _fit(self, values: Floats) -> None:
-        """Move the restrictions from where they hold at `values` to where they should, in as few steps as work."""
-        fixed, wanted = list(self.equalities.fixed), np.array(list(self.equalities.fixed.values()))
-        scales = self._scales(values) if self.equalities.has_equations else np.ones(len(values))
-        origin, missed = values[fixed], self.equalities.linearize(values, scales)[0]
-        done, step = 0.0, 1.0
-        self.iterations = 0
-        while done < 1:
-            share, anchor = min(1.0, done + step), values.copy()
-            anchor[fixed] = wanted + (1 - share) * (origin - wanted)
-            chart = Chart(self.equalities, anchor, scales, self._shared_positions, (1 - share) * missed)
-            if (first := self._member(chart, anchor[chart.coordinates])) is not None:
-                member = first if self._solved or not len(chart.own) else self._maximize(first)
-                values, done, step = member.values, share, 2 * step
-            elif step < 1e-3 or not self.equalities or not len(chart.own) + len(chart.dependent):
-                self._require(chart, anchor)
-            else:
-                step /= 2
-        if self.equalities.has_equations:
-            member = self._require(Chart(self.equalities, values, scales, self._shared_positions), values)
-        self.at_estimate, self.chart = member, member.chart
-        self.names, self.estimate = tuple(self.family.names[k] for k in self.chart.own), values[self.chart.own]
-        self.lower, self.upper = (side[self.chart.own] for side in self._bounds)
+    # Evaluating the density.
 
-    def _scales(self, values: Floats) -> Floats:
-        """Rough standard errors."""
-        state, guess = self.family.at(values, self.data), 1e-2 * np.where(values == 0, 1.0, np.abs(values))
-        sizes = np.zeros(len(values)) if state is None else np.linalg.norm(state.scores(None, by_row=True), axis=0)
-        return np.divide(1.0, sizes, out=guess, where=np.isfinite(sizes) & (sizes > 0))
-
-    def _member(self, chart: Chart, coordinates: Floats) -> DensityAtParameters | None:
+    def _at_coordinates(self, chart: Chart, coordinates: Floats) -> DensityAtParameters | None:
+        """Return the density there, or None if it breaks a bound, is not admissible, or rules out a row."""
         expanded = chart.expand(coordinates)
-        if expanded is None or (expanded[0] < self._bounds[0]).any() or (expanded[0] > self._bounds[1]).any():
+        if expanded is None:
             return None
-        state = self.family.at(expanded[0], self.data)
-        return (
-            DensityAtParameters(state, expanded[0], chart, expanded[1])
-            if state and np.isfinite(state.logpdf).all()
-            else None
-        )
+        values, dependent_jacobian = expanded
+        lower, upper = self._bounds
+        if (values < lower).any() or (values > upper).any():
+            return None
+        state = self.family.at(values, self.data)
+        if state is None or not np.isfinite(state.logpdf).all():
+            return None
+        return DensityAtParameters(state, values, chart, dependent_jacobian)
 
     def _require(self, chart: Chart, values: Floats) -> DensityAtParameters:
-        if (member := self._member(chart, values[chart.coordinates])) is not None:
-            return member
+        """Return the density at those values of all the parameters, or raise an error that says why there is none."""
+        density = self._at_coordinates(chart, values[chart.coordinates])
+        if density is not None:
+            return density
         state = self.family.at(values, self.data)
-        if state is not None and (bad := ~np.isfinite(state.logpdf)).any() and not (self.equalities and bad.all()):
-            raise InputError(
-                f"The base ({self.family.description}) has a density that is zero or undefined at "
-                f"{check.listing(self.sample.index[bad])}. Check the data there, and the values of its parameters."
-            )
+        if state is not None:
+            bad_rows = ~np.isfinite(state.logpdf)
+            restrictions_to_blame = self.equalities and bad_rows.all()
+            if bad_rows.any() and not restrictions_to_blame:
+                raise InputError(
+                    f"The base ({self.family.description}) has a density that is zero or undefined at "
+                    f"{check.listing(self.sample.index[bad_rows])}. Check the data there, and the values of its "
+                    "parameters."
+                )
         subject = f"The restrictions ({self.equalities.describe()})" if self.equalities else "The start values"
         raise InputError(
             f"{subject} leave no valid base: its variances and probabilities must be positive, and its parameters "
             "within their bounds."
         )
 
-    def _point(self, like: DensityAtParameters, own: Floats) -> Point | None:
-        member = self._member(like.chart, np.concatenate([own, like.values[self._shared_positions]]))
-        return None if member is None else self._point_at(member)
+    def _objective(self, reference: DensityAtParameters, own: Floats) -> Point | None:
+        """Return the negative log-likelihood at `own`, with the chart and the shared values of `reference`."""
+        coordinates = np.concatenate([own, reference.values[self._shared_positions]])
+        density = self._at_coordinates(reference.chart, coordinates)
+        if density is None:
+            return None
+        return _negative_log_likelihood(density)
 
-    def _point_at(self, member: DensityAtParameters) -> Point | None:
-        scores = member.scores(None, by_row=True)[:, : len(member.chart.own)]
-        with np.errstate(over="ignore", invalid="ignore"):
-            metric = scores.T @ scores.copy("K")  # the routine for symmetric products is slower on thin matrices
-        return (
-            Point(-member.state.logpdf.sum(), -scores.sum(axis=0), metric, member)
-            if np.isfinite(metric).all()
-            else None
-        )
+    # Maximising the likelihood.
+
+    def _fit(self, start: Floats) -> None:
+        """Maximise the likelihood from those values of all the parameters, and record the estimate."""
+        scales = np.ones(len(start))
+        if self.equalities.has_equations:
+            scales = self._rough_standard_errors(start)
+        density = self._maximize_by_continuation(start, scales)
+        values = density.values
+        if self.equalities.has_equations:
+            # The best parameters to solve for may have changed on the way.
+            density = self._require(Chart(self.equalities, values, scales, self._shared_positions), values)
+
+        self.at_estimate = density
+        self.chart = density.chart
+        own = self.chart.own
+        lower, upper = self._bounds
+        self.names = tuple(self.family.names[position] for position in own)
+        self.estimate = values[own]
+        self.lower = lower[own]
+        self.upper = upper[own]
+
+    def _rough_standard_errors(self, values: Floats) -> Floats:
+        """Return one over the norm of each parameter's scores, or a hundredth of its value where that fails."""
+        fallback = 1e-2 * np.where(values == 0, 1.0, np.abs(values))
+        state = self.family.at(values, self.data)
+        if state is None:
+            return fallback
+        norms = np.linalg.norm(state.scores(None, by_row=True), axis=0)
+        usable = np.isfinite(norms) & (norms > 0)
+        errors: Floats = np.divide(1.0, norms, out=fallback, where=usable)
+        return errors
+
+    def _maximize_by_continuation(self, start: Floats, scales: Floats) -> DensityAtParameters:
+        """Move the restrictions from what holds at `start` to what should hold, in as few steps as work.
+
+        Imposing them at once may leave no valid density, as when a fixed covariance is too large for the variances
+        at the start. So the likelihood is maximised part of the way there, which lets the other parameters adjust.
+        """
+        fixed = list(self.equalities.fixed)
+        wanted = np.array(list(self.equalities.fixed.values()))
+        fixed_at_start = start[fixed]
+        residuals_at_start, _ = self.equalities.linearize(start, scales)
+
+        self.iterations = 0
+        values = start
+        progress = 0.0
+        step = 1.0
+        while progress < 1:
+            goal = min(1.0, progress + step)
+            anchor = values.copy()
+            anchor[fixed] = wanted + (1 - goal) * (fixed_at_start - wanted)
+            chart = Chart(self.equalities, anchor, scales, self._shared_positions, (1 - goal) * residuals_at_start)
+            first = self._at_coordinates(chart, anchor[chart.coordinates])
+            if first is None:
+                can_adjust = self.equalities and len(chart.own) + len(chart.dependent) > 0
+                if step < _SMALLEST_STEP or not can_adjust:
+                    self._require(chart, anchor)  # raises the error that explains why
+                step /= 2
+                continue
+            density = self._maximize(first)
+            values = density.values
+            progress = goal
+            step *= 2
+        return density
 
     def _maximize(self, first: DensityAtParameters) -> DensityAtParameters:
+        """Maximise the likelihood over the density's own free parameters, in the chart of `first` and from there."""
         own = first.chart.own
+        if self._in_closed_form or not len(own):
+            return first
         if len(self.sample) <= len(own):
             raise InputError(
                 f"Too few rows ({len(self.sample)}) for a base with {check.counted(len(own), 'parameter')}."
             )
-        if (point := self._point_at(first)) is None:
+        first_point = _negative_log_likelihood(first)
+        if first_point is None:
             raise InputError("The base's scores are not finite at its start values. Start nearer to values that fit.")
-        bounds = self._bounds[0][own], self._bounds[1][own]
 
-        def degeneracy(x: Floats) -> str | None:
+        def degeneracy(x: Floats, _: Point) -> str | None:
+            """Return the family's reason to give up at x, which it can judge only if no parameter is dependent."""
+            if len(first.chart.dependent):
+                return None
             values = first.values.copy()
             values[own] = x
-            return self.family.degeneracy(values, first.values) if not len(first.chart.dependent) else None
+            return self.family.degeneracy(values, first.values)
 
+        lower, upper = self._bounds
+        bounds = (lower[own], upper[own])
+        objective = partial(self._objective, first)
         found = minimize(
-            lambda x: self._point(first, x),
+            objective,
             first.values[own],
-            point,
+            first_point,
             bounds,
-            max_iterations=400,
+            max_iterations=_MAX_ITERATIONS,
             secant=True,
-            abandon=lambda x, _: degeneracy(x),
+            abandon=degeneracy,
         )
         if found.failure and self.family.kinked:
-            found = polish_at_kink(lambda x: self._point(first, x), found, bounds)
+            found = polish_at_kink(objective, found, bounds)
         self.iterations += found.iterations
-        member: DensityAtParameters = found.point.detail
-        names = [self.family.names[k] for k in own[~found.at_bound]]
-        scores = member.scores(None, by_row=True)[:, : len(own)][:, ~found.at_bound]
-        if names and (flat := dependent_columns(scores, names, tolerance=1e-7)):
-            raise IdentificationError(
-                f"The data do not identify the base's {check.quoted(flat)}. Restrict it, or use a simpler base."
-            )
+        return self._accept(found)
+
+    def _accept(self, found: Minimum) -> DensityAtParameters:
+        """Return the density where a search ended, unless it is unidentified there or the search failed."""
+        density: DensityAtParameters = found.point.detail
+        inside = ~found.at_bound
+        names = [self.family.names[position] for position in density.chart.own[inside]]
+        if names:
+            unidentified = dependent_columns(_own_scores(density)[:, inside], names, tolerance=1e-7)
+            if unidentified:
+                raise IdentificationError(
+                    f"The data do not identify the base's {check.quoted(unidentified)}. Restrict it, or use a simpler "
+                    "base."
+                )
         if found.failure:
             raise ConvergenceError(
                 f"The base ({self.family.description}) could not be fitted: {found.failure}. Try other start values, "
                 "or a simpler base."
             )
-        return member
+        return density
 
-    def inside(self) -> Any:
-        return (self.lower < self.estimate) & (self.estimate < self.upper)
+    # Inference.
 
     @cached_property
-    def _inference(self) -> ClosedForm:
-        if self._solved:
+    def _inference(self) -> LikelihoodInference:
+        """The information matrix H, and the influence H⁻¹ s of each row's score s, with any on a bound held."""
+        if self._in_closed_form:
             return self.family.closed_form(self.at_estimate.state)
-        influence, inside = np.zeros((len(self.sample), len(self.names))), self.inside()
+        inside = self.inside()
+        influence = np.zeros((len(self.sample), len(self.names)))
         if not inside.any():
-            return ClosedForm(influence, np.eye(len(inside)))
+            return LikelihoodInference(influence, np.eye(len(inside)))
+
+        point = _negative_log_likelihood(self.at_estimate)
+        assert point is not None
+        block = np.ix_(inside, inside)
+        hessian = self._hessian(point)
+        if hessian is None:
+            raise self._not_a_maximum()
+        symmetric = (hessian + hessian.T)[block] / 2
+        # Whitening by the outer product of the scores keeps the solve accurate, whatever the parameters' units.
+        whitening = whitener(point.metric[block], self.estimate[inside])
+        whitened = whitening.T @ symmetric @ whitening
+        if np.linalg.eigvalsh(whitened)[0] <= 0:
+            raise self._not_a_maximum()
+
+        scores = _own_scores(self.at_estimate)[:, inside]
+        influence[:, inside] = scores @ whitening @ np.linalg.solve(whitened, whitening.T)
+        information = np.diag(point.metric.diagonal())
+        information[block] = symmetric
+        return LikelihoodInference(influence, information)
+
+    def _hessian(self, point: Point) -> Floats | None:
+        """Return the Hessian of the negative log-likelihood at the estimate, by differences of its gradient."""
 
         def gradient(own: Floats) -> Floats | None:
-            found = self._point(self.at_estimate, own)
+            found = self._objective(self.at_estimate, own)
             return None if found is None else found.gradient
 
-        point, block = self._point_at(self.at_estimate), np.ix_(inside, inside)
-        assert point is not None
-        axes, bounds = whitener(point.metric[block], self.estimate[inside]), (self.lower, self.upper)
-        hessian = jacobian_in_metric(gradient, self.estimate, point.gradient, point.metric, bounds, length=1e-3)
-        if self.family.kinked and hessian is not None:
-            # Across kinks, only the average curvature over a long step means anything.
-            average = jacobian_in_metric(gradient, self.estimate, point.gradient, point.metric, bounds, length=2.0)
-            if average is not None and (np.abs(hessian.diagonal() / average.diagonal() - 1) > 0.5).any():
-                hessian = average
-        standard = None if hessian is None else axes.T @ (hessian + hessian.T)[block] @ axes / 2
-        if standard is None or np.linalg.eigvalsh(standard)[0] <= 0:
-            raise ConvergenceError(
-                f"The fit of the base ({self.family.description}) stopped at a point that is not a maximum. "
-                "Try other start values, or a simpler base."
-            )
-        scores = self.at_estimate.scores(None, by_row=True)[:, : len(inside)][:, inside]
-        influence[:, inside] = scores @ axes @ np.linalg.solve(standard, axes.T)
-        information = np.diag(point.metric.diagonal())
-        information[block] = (hessian + hessian.T)[block] / 2  # type: ignore[operator, union-attr]
-        return ClosedForm(influence, information)
+        def over_steps_of(length: float) -> Floats | None:
+            bounds = (self.lower, self.upper)
+            return jacobian_in_metric(gradient, self.estimate, point.gradient, point.metric, bounds, length=length)
+
+        local = over_steps_of(1e-3)
+        if local is None or not self.family.kinked:
+            return local
+        # Across kinks, only the average curvature over a long step means anything.
+        average = over_steps_of(2.0)
+        if average is not None and (np.abs(local.diagonal() / average.diagonal() - 1) > 0.5).any():
+            return average
+        return local
+
+    def _not_a_maximum(self) -> ConvergenceError:
+        return ConvergenceError(
+            f"The fit of the base ({self.family.description}) stopped at a point that is not a maximum. "
+            "Try other start values, or a simpler base."
+        )
+
+
+def _own_scores(density: DensityAtParameters) -> Floats:
+    """Return each row's score in the density's own free parameters, (rows, own)."""
+    return density.scores(None, by_row=True)[:, : len(density.chart.own)]
+
+
+def _negative_log_likelihood(density: DensityAtParameters) -> Point | None:
+    """Return the objective, its gradient and the outer product of the scores, or None if that overflows."""
+    scores = _own_scores(density)
+    with np.errstate(over="ignore", invalid="ignore"):
+        # The copy avoids the routine for symmetric products, which is slower on thin matrices.
+        outer_product = scores.T @ scores.copy("K")
+    if not np.isfinite(outer_product).all():
+        return None
+    return Point(-density.state.logpdf.sum(), -scores.sum(axis=0), outer_product, density)

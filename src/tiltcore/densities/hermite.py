@@ -1,6 +1,10 @@
 """The SNP density of standardised errors: the square of a sum of Hermite polynomials, times the normal density.
 
-The polynomials are orthonormal under that density, so the constant is the sum of the squared coefficients.
+With P(z) = 1 + Σ_k a_k H_k(z), the density is
+
+    f(z) = [(1 - FLOOR) P(z)² / (1 + a'a) + FLOOR] φ(z).
+
+The polynomials H_k are orthonormal under φ, which is why 1 + a'a is the integral of P² φ.
 """
 
 from __future__ import annotations
@@ -9,7 +13,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -20,78 +24,118 @@ from tiltcore.language.syntax import Call, Expression, Number, add, multiply, re
 FLOOR = 1e-3
 _GRID = np.linspace(-12, 12, 24_001)
 
-Powers = tuple[int, ...]
+# The degree of one term H_k in each variable.
+Powers: TypeAlias = tuple[int, ...]
 
 
-def term_powers(count: int, degree: int, interactions: bool) -> list[Powers]:
-    """The degree in each variable of every term but the constant."""
+def term_powers(n_variables: int, degree: int, interactions: bool) -> list[Powers]:
+    """Return the powers of every term but the constant, in order of total degree."""
+    variables = range(n_variables)
+    powers = []
+    for total_degree in range(1, degree + 1):
+        for factors in _factor_choices(variables, total_degree, interactions):
+            powers.append(tuple(factors.count(variable) for variable in variables))
+    return powers
+
+
+def _factor_choices(variables: range, total_degree: int, interactions: bool) -> list[tuple[int, ...]]:
+    """List the variables in each product of that many factors."""
     if interactions:
-        picks = (
-            x for size in range(1, degree + 1) for x in itertools.combinations_with_replacement(range(count), size)
-        )
-    else:
-        picks = ((k,) * size for size in range(1, degree + 1) for k in range(count))
-    return [tuple(map(pick.count, range(count))) for pick in picks]
+        return list(itertools.combinations_with_replacement(variables, total_degree))
+    return [(variable,) * total_degree for variable in variables]
 
 
 def terms(errors: Sequence[Any], powers: Sequence[Powers]) -> list[Any]:
-    """For arrays, or for nodes of a graph."""
-    orders = []
-    for x, most in zip(errors, map(max, zip(*powers, strict=True)), strict=True):
-        own = [1.0, x]
-        for k in range(1, most):
-            own.append((x * own[k] - math.sqrt(k) * own[k - 1]) / math.sqrt(k + 1))
-        orders.append(own)
-    return [math.prod(own[k] for own, k in zip(orders, term, strict=True)) for term in powers]
+    """Return each term H_k at the errors, which may be arrays or nodes of a graph.
+
+    In one variable the polynomials follow h[n+1] = (z h[n] - √n h[n-1]) / √(n+1), from h[0] = 1 and h[1] = z.
+    """
+    highest_degrees = [max(degrees) for degrees in zip(*powers, strict=True)]
+    by_variable = []
+    for z, highest in zip(errors, highest_degrees, strict=True):
+        h = [1.0, z]
+        for n in range(1, highest):
+            h.append((z * h[n] - math.sqrt(n) * h[n - 1]) / math.sqrt(n + 1))
+        by_variable.append(h)
+    return [math.prod(h[n] for h, n in zip(by_variable, term, strict=True)) for term in powers]
 
 
 def log_weight(
     shocks: Sequence[Expression], coefficients: Sequence[Expression], powers: Sequence[Powers]
 ) -> tuple[Expression, list[Expression]]:
-    """The log of the density over the normal one, and its derivative in each shock."""
+    """Return log(f / φ) as an expression in the shocks z, and its derivative in each shock."""
+    summands = [multiply(a, *map(_polynomial, shocks, term)) for a, term in zip(coefficients, powers, strict=True)]
+    polynomial = add(Number(1.0), *summands)
+    integral = add(Number(1.0), *(multiply(a, a) for a in coefficients))
+    scaled = multiply(Number(1 - FLOOR), polynomial, reciprocal(integral))
+    weight = add(multiply(scaled, polynomial), Number(FLOOR))
 
-    def polynomial(shock: Expression, degree: int) -> Expression:
-        weights = np.polynomial.hermite_e.herme2poly(np.eye(degree + 1)[degree]) / math.sqrt(math.factorial(degree))
-        return add(*(multiply(Number(float(w)), *[shock] * k) for k, w in enumerate(weights) if w))
+    gradient = []
+    for variable in range(len(shocks)):
+        derivative = _polynomial_derivative(shocks, coefficients, powers, variable)
+        gradient.append(multiply(Number(2.0), scaled, derivative, reciprocal(weight)))
+    return Call("log", (weight,)), gradient
 
-    def slope(k: int) -> Expression:
-        lowered = ((a, term[k], (*term[:k], term[k] - 1, *term[k + 1 :])) for a, term in pairs if term[k])
-        return add(*(multiply(Number(math.sqrt(n)), a, *map(polynomial, shocks, term)) for a, n, term in lowered))
 
-    pairs, norm = (
-        list(zip(coefficients, powers, strict=True)),
-        add(Number(1.0), *(multiply(a, a) for a in coefficients)),
-    )
-    whole = add(Number(1.0), *(multiply(a, *map(polynomial, shocks, term)) for a, term in pairs))
-    scaled = multiply(Number(1 - FLOOR), whole, reciprocal(norm))
-    weight = add(multiply(scaled, whole), Number(FLOOR))
-    return Call("log", (weight,)), [
-        multiply(Number(2.0), scaled, slope(k), reciprocal(weight)) for k in range(len(shocks))
-    ]
+def _polynomial(shock: Expression, degree: int) -> Expression:
+    """Return the orthonormal Hermite polynomial of that degree, written out in powers of the shock."""
+    selector = np.eye(degree + 1)[degree]
+    weights = np.polynomial.hermite_e.herme2poly(selector) / math.sqrt(math.factorial(degree))
+    monomials = []
+    for power, weight in enumerate(weights):
+        if weight:
+            monomials.append(multiply(Number(float(weight)), *itertools.repeat(shock, power)))
+    return add(*monomials)
+
+
+def _polynomial_derivative(
+    shocks: Sequence[Expression], coefficients: Sequence[Expression], powers: Sequence[Powers], variable: int
+) -> Expression:
+    """Return the derivative of P in one shock. That of h[n] is √n h[n-1]."""
+    summands = []
+    for coefficient, term in zip(coefficients, powers, strict=True):
+        degree = term[variable]
+        if degree:
+            lowered = list(term)
+            lowered[variable] = degree - 1
+            summands.append(multiply(Number(math.sqrt(degree)), coefficient, *map(_polynomial, shocks, lowered)))
+    return add(*summands)
 
 
 def draw(coefficients: Floats, powers: Sequence[Powers], rng: np.random.Generator) -> Floats:
-    """A draw for each row of coefficients, (variables, rows), by rejection.
+    """Return a draw of z for each row of coefficients, (variables, rows), by rejection.
 
-    The density is at most the sum of the squared terms, and each of those is a product of densities.
+    By the Cauchy-Schwarz inequality, f is at most (1 + Σ H_k²) φ. Each H_k² φ is a product of densities in one
+    variable, so a proposal picks a term at random and then inverts those distribution functions.
     """
-    every, waiting = np.array([(0,) * len(powers[0]), *powers]), np.arange(len(coefficients))
-    result, norms = np.empty((every.shape[1], len(coefficients))), 1 + np.square(coefficients).sum(axis=1)
+    n_variables = len(powers[0])
+    all_powers = np.array([(0,) * n_variables, *powers])
+    integrals = 1 + np.square(coefficients).sum(axis=1)
+    draws = np.empty((n_variables, len(coefficients)))
+    waiting = np.arange(len(coefficients))
     while len(waiting):
-        rows = waiting.repeat(max(1, 4 * len(every) // len(waiting)))
-        degrees, trial = every[rng.integers(len(every), size=len(rows))].T, rng.random((every.shape[1], len(rows)))
+        # When few rows are left, each gets several proposals at once.
+        rows = waiting.repeat(max(1, 4 * len(all_powers) // len(waiting)))
+        degrees = all_powers[rng.integers(len(all_powers), size=len(rows))].T
+        proposals = rng.random((n_variables, len(rows)))
         for degree in np.unique(degrees):
-            trial[degrees == degree] = np.interp(trial[degrees == degree], _distribution(int(degree)), _GRID)
-        values = np.array(terms(list(trial), powers))
-        density = (1 - FLOOR) * np.square(1 + np.einsum("kr,rk->r", values, coefficients[rows])) / norms[rows] + FLOOR
-        kept = rng.random(len(rows)) * (1 + np.square(values).sum(axis=0)) < density
-        result[:, rows[kept]] = trial[:, kept]
-        waiting = np.setdiff1d(waiting, rows[kept])
-    return result
+            chosen = degrees == degree
+            proposals[chosen] = np.interp(proposals[chosen], _distribution_function(int(degree)), _GRID)
+
+        values = np.array(terms(list(proposals), powers))
+        polynomial = 1 + np.einsum("kr,rk->r", values, coefficients[rows])
+        weight = (1 - FLOOR) * np.square(polynomial) / integrals[rows] + FLOOR
+        envelope = 1 + np.square(values).sum(axis=0)
+        accepted = rng.random(len(rows)) * envelope < weight
+        draws[:, rows[accepted]] = proposals[:, accepted]
+        waiting = np.setdiff1d(waiting, rows[accepted])
+    return draws
 
 
 @functools.cache
-def _distribution(degree: int) -> Floats:
-    heights = np.exp(-(_GRID**2) / 2) * np.square(terms([_GRID], [(degree,)])[0])
+def _distribution_function(degree: int) -> Floats:
+    """Return the distribution function of the density h[degree]² φ on the grid, by the trapezoid rule."""
+    (polynomial,) = terms([_GRID], [(degree,)])
+    heights = np.exp(-(_GRID**2) / 2) * np.square(polynomial)
     areas = np.append(0.0, np.cumsum(heights[1:] + heights[:-1]))
     return np.asarray(areas / areas[-1])

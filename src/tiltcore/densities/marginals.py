@@ -15,10 +15,10 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats, Indices
 from tiltcore.data.sample import Sample
+from tiltcore.densities.autoregression import MAX_VARIABLES
 from tiltcore.densities.density import Density
 from tiltcore.densities.family import Family
 from tiltcore.densities.nodes import MAX_BRANCHES, NodeMap
-from tiltcore.densities.regression import MAX_VARIABLES
 from tiltcore.densities.state import DirectState
 from tiltcore.language import syntax
 from tiltcore.language.syntax import Column, Expression, add, multiply

@@ -15,11 +15,12 @@ from tiltcore.compiler.graph import Node
 from tiltcore.compiler.programs import padded
 from tiltcore.data.sample import Sample
 from tiltcore.densities import hermite, starting
+from tiltcore.densities.autoregression import Autoregression
 from tiltcore.densities.blueprint import Blueprint, blueprint
 from tiltcore.densities.elliptical import ErrorTerms, lower_triangles
 from tiltcore.densities.family import Family
 from tiltcore.densities.nodes import NodeMap, NormalForm
-from tiltcore.densities.regression import Autoregression, Regression, RegressionFamily
+from tiltcore.densities.regression import Regression, RegressionFamily
 from tiltcore.densities.state import DensityState
 from tiltcore.evaluation.paths import Paths
 from tiltcore.language import syntax
@@ -103,21 +104,24 @@ class ScaledFamily(RegressionFamily):
             hermite.draw(row_values[:, -len(powers) :], powers, rng) if powers else super().draw_shocks(row_values, rng)
         )
 
-    def _draw(self, names: Sequence[str]) -> None:
+    def _set_drawn(self, names: Sequence[str]) -> None:
         # The polynomial ties all the errors together.
-        super()._draw(self.spec.variables if self.weighted else names)
+        super()._set_drawn(self.spec.variables if self.weighted else names)
 
     def _node_map(self) -> NodeMap:
         means, coefficients = syntax.inputs("mean", self.shocks), syntax.inputs("hermite", len(self.plan.powers))
         shocks = syntax.inputs("shock", self.shocks)
         weight, leaning = hermite.log_weight(shocks, coefficients, self.plan.powers) if self.weighted else (None, [])
-        terms, split = ErrorTerms(self.shocks, bool(self.student), by_row=True, leaning=leaning), self.extra_shocks
+        terms, split = (
+            ErrorTerms(self.shocks, bool(self.student), by_row=True, log_weight_gradient=leaning),
+            self.extra_shocks,
+        )
         roots, change = terms.inputs[: len(terms.inputs) - split], terms.inputs[len(terms.inputs) - split :]
         own = [syntax.derivative(weight, a) for a in coefficients] if weight else []
         return NodeMap(
             self.outcomes(list(map(add, means, terms.errors))),
             shocks,
-            (*terms.pulls, *terms.scores, *own),
+            (*terms.location_scores, *terms.scores, *own),
             row_inputs=(*means, *roots, *coefficients),
             scalar_inputs=change,
             tables=terms.tables,
@@ -224,7 +228,7 @@ class ScaledState(DensityState):
         self._recursion = self._plan.recursion
 
 
-class Scaled(Autoregression):
+class LocationScale(Autoregression):
     def _family(self, sample: Sample, date: int, drawn: Sequence[str]) -> Family:
         if self._shape.units and not (self.lags or self.exog):
             raise InputError("A neural network needs inputs. Give it lags or exog.")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -10,19 +9,12 @@ import numpy as np
 
 from tiltcore._types import Floats, Indices
 from tiltcore.data.sample import Sample
+from tiltcore.densities.autoregression import Autoregression, ErrorKind, Names
 from tiltcore.densities.blueprint import blueprint
 from tiltcore.densities.elliptical import Errors, ErrorTerms, inverse_triangle
-from tiltcore.densities.family import ClosedForm
+from tiltcore.densities.family import LikelihoodInference
 from tiltcore.densities.nodes import NodeMap, NormalForm
-from tiltcore.densities.regression import (
-    Autoregression,
-    ErrorKind,
-    Names,
-    Regression,
-    RegressionFamily,
-    in_levels,
-    row_products,
-)
+from tiltcore.densities.regression import Regression, RegressionFamily, in_levels, row_products
 from tiltcore.densities.state import DensityState
 from tiltcore.densities.student import DF_BOUNDS, DF_NAME, DF_START
 from tiltcore.evaluation.paths import Paths
@@ -30,11 +22,12 @@ from tiltcore.language import syntax
 from tiltcore.language.syntax import Column
 from tiltcore.numerics.rank import triangular_factor
 
+# With more parameters than this, the scores on simulated paths are not compiled.
 _MAX_COMPILED = 500
 
 
 class VAR(Autoregression):
-    """A vector autoregression.
+    """A vector autoregression, y[t] = c + A₁ y[t-1] + ... + Aₚ y[t-p] + B x[t] + e[t], with a constant covariance.
 
     Parameters
     ----------
@@ -68,73 +61,99 @@ class VAR(Autoregression):
         errors: ErrorKind = "normal",
         max_scale: float | None = None,
     ) -> None:
-        self._state(variables, lags, log, exog, constant, errors, max_scale)
+        self._initialize(variables, lags, log=log, exog=exog, constant=constant, errors=errors, max_scale=max_scale)
 
     def _family(self, sample: Sample, date: int, drawn: Sequence[str]) -> VARFamily:
         return VARFamily(self, date, drawn)
 
 
 class VARFamily(RegressionFamily):
-    """After the coefficients come the lower triangle of the covariance, and any degrees of freedom."""
+    """The family of a VAR. After the coefficients come the lower triangle of Σ, and any degrees of freedom."""
 
     elliptical = True
 
     def __init__(self, spec: Autoregression, date: int, drawn: Sequence[str]) -> None:
         super().__init__(spec, date, drawn)
-        self.names = (*self.coefficient_names, *self.pair_names("cov", True), *[DF_NAME] * bool(self.student))
-        self.description, self.solved = self.describe(f"VAR({spec.lags})"), not self.student
+        self.names = (*self.coefficient_names, *self.covariance_names())
+        if self.student:
+            self.names += (DF_NAME,)
+        self.description = self.describe(f"VAR({spec.lags})")
+        self.solved = not self.student
 
     def bounds(self) -> tuple[Floats, Floats]:
+        """Bound the degrees of freedom alone."""
         lower, upper = super().bounds()
         if self.student:
             lower[-1], upper[-1] = DF_BOUNDS
         return lower, upper
 
     def start(self, data: Regression) -> Floats:
+        """Return the least-squares estimate, which is the maximum if the errors are normal."""
         coefficients, cov = self.least_squares(data)
-        return np.concatenate([coefficients.T.ravel(), cov[np.tril_indices(len(cov))], [DF_START] * bool(self.student)])
+        values = np.concatenate([coefficients.T.ravel(), cov[np.tril_indices(len(cov))]])
+        if self.student:
+            return np.append(values, DF_START)
+        return values
 
     def at(self, values: Floats, data: Regression) -> VARState | None:
+        """Return the density at those values, or None if Σ is not positive definite."""
         try:
             return VARState(self, values, data)
         except np.linalg.LinAlgError:
             return None
 
     def mean_scores(self, values: Floats, paths: Paths) -> Floats | None:
-        if (self.student and math.isfinite(self.student.max_scale)) or len(self.names) > _MAX_COMPILED:
+        """Run the compiled scores along the paths, unless the t is capped or the VAR is very large."""
+        if (self.student and self.student.is_capped) or len(self.names) > _MAX_COMPILED:
             return None
-        plan, count = blueprint(self.spec), len(self.variables)
-        constant = self.student.constant(count, values[-1]) if self.student else (0.0, 0.0)
-        unused = np.zeros(len(plan.pairs) + 2 * len(plan.series))
-        return plan.recursion.mean_scores(np.concatenate([values, unused, constant]), paths)
+        graph = blueprint(self.spec)
+        # A plain VAR reads neither a presample covariance nor the means and standard deviations of its series.
+        unused = np.zeros(len(graph.pairs) + 2 * len(graph.series))
+        scalars = np.concatenate([values, unused, self.student_constant(values)])
+        return graph.recursion.mean_scores(scalars, paths)
 
-    def closed_form(self, state: VARState) -> ClosedForm:
-        z, errors, cov, precision = state.z, state.errors.errors, state.errors.cov, state.errors.precision
-        a, b = np.tril_indices(len(cov))
-        inverse = inverse_triangle(triangular_factor(z).T) if z.size else np.empty((0, 0))
-        spread = (errors[:, a] * errors[:, b] - cov[a, b]) / len(z)
-        halves = np.where(a == b, 0.5, 1.0)
-        pairs = precision[np.ix_(a, a)] * precision[np.ix_(b, b)] + precision[np.ix_(a, b)] * precision[np.ix_(b, a)]
-        information, split = np.zeros((len(self.names),) * 2), len(self.coefficient_names)
-        information[:split, :split] = np.kron(precision, z.T @ z)
-        information[split:, split:] = len(z) * pairs * np.outer(halves, halves)
-        return ClosedForm(np.hstack([row_products(errors, (z @ inverse.T) @ inverse), spread]), information)
+    def closed_form(self, state: VARState) -> LikelihoodInference:
+        """Return the inference for least squares with normal errors.
+
+        A row's influence is e ⊗ (Z'Z)⁻¹z on the coefficients, and (e e' - Σ) / n on the covariance. The information
+        is block diagonal, with Σ⁻¹ ⊗ Z'Z for the coefficients.
+        """
+        z = state.z
+        n_rows = len(z)
+        errors = state.errors.errors
+        cov = state.errors.cov
+        precision = state.errors.precision
+        i, j = np.tril_indices(len(cov))
+
+        whitening = inverse_triangle(triangular_factor(z).T) if z.size else np.empty((0, 0))
+        on_coefficients = row_products(errors, (z @ whitening.T) @ whitening)
+        on_covariance = (errors[:, i] * errors[:, j] - cov[i, j]) / n_rows
+
+        n_coefficients = len(self.coefficient_names)
+        halves = np.where(i == j, 0.5, 1.0)
+        direct = precision[np.ix_(i, i)] * precision[np.ix_(j, j)]
+        crossed = precision[np.ix_(i, j)] * precision[np.ix_(j, i)]
+        information = np.zeros((len(self.names), len(self.names)))
+        information[:n_coefficients, :n_coefficients] = np.kron(precision, z.T @ z)
+        information[n_coefficients:, n_coefficients:] = n_rows * (direct + crossed) * np.outer(halves, halves)
+        return LikelihoodInference(np.hstack([on_coefficients, on_covariance]), information)
 
     def normal_form(self, state: VARState, row_values: Floats) -> NormalForm:
-        return NormalForm(row_values, state.errors.root[None], self.student, state.errors.df)
+        return NormalForm(row_values, state.errors.cholesky[None], self.student, state.errors.df)
 
     def _node_map(self) -> NodeMap:
         return normal_node_map(self.drawn, self.positive, bool(self.student))
 
 
 def normal_node_map(drawn: Sequence[Column], positive: Sequence[str], student: bool) -> NodeMap:
-    """The drawn columns, or their logs, as a mean that varies by row plus errors with a constant covariance."""
+    """Write the drawn columns, or their logs, as a mean that varies by row plus errors with a constant covariance."""
     terms = ErrorTerms(len(drawn), student)
     means = syntax.inputs("mean", len(drawn))
+    modelled = list(map(syntax.add, means, terms.errors))
     return NodeMap(
-        in_levels(drawn, positive, list(map(syntax.add, means, terms.errors))),
-        terms.shocks,
-        (*terms.pulls, *terms.scores),
+        outcomes=in_levels(drawn, positive, modelled),
+        shocks=terms.shocks,
+        scores=(*terms.location_scores, *terms.scores),
         row_inputs=means,
         scalar_inputs=terms.inputs,
         scalar_constants=terms.constants,
@@ -143,12 +162,15 @@ def normal_node_map(drawn: Sequence[Column], positive: Sequence[str], student: b
 
 
 class VARState(DensityState):
-    """The row inputs are the means of the drawn variables."""
+    """A VAR at parameter values. The row inputs are the means of the drawn variables."""
 
     def __init__(self, family: RegressionFamily, values: Floats, data: Regression) -> None:
-        self._drawn, self.z, means = family.positions, data.z, family.means(values, data)
-        self.errors = Errors(data.y - means, values[len(family.coefficient_names) :], self._drawn, family.student)
+        self.z = data.z
+        self._drawn = family.positions
         self._log_jacobian = data.log_jacobian
+        means = family.means(values, data)
+        error_parameters = values[len(family.coefficient_names) :]
+        self.errors = Errors(data.y - means, error_parameters, self._drawn, family.student)
         self.row_values = np.ascontiguousarray(means[:, self._drawn])
         self.scalar_values = np.concatenate([self.errors.inputs, self.errors.constants])
 
@@ -159,24 +181,34 @@ class VARState(DensityState):
     def tables(self, extra: Floats, branch: Indices) -> Sequence[Floats]:
         return self.errors.tables(extra)
 
-    def scores(self, input_slopes: Floats | None, by_row: bool) -> Floats:
+    def scores(self, input_derivatives: Floats | None, by_row: bool) -> Floats:
+        """Return the scores. Their sum is formed by matrix products, without the scores of each row."""
         if by_row:
-            return self.weighted_scores(1.0, input_slopes)
-        total, drawn = self._own_total.copy(), self._drawn
-        if input_slopes is not None:
-            count, regressors = len(self.errors.cov), self.z.shape[1]
-            total[: count * regressors].reshape(count, regressors)[drawn] += input_slopes[:, : len(drawn)].T @ self.z
-            total[count * regressors :] += np.add.reduce(input_slopes[:, len(drawn) :]) @ self.errors.input_jacobian
+            return self.weighted_scores(1.0, input_derivatives)
+        total = self._logpdf_gradient.copy()
+        if input_derivatives is None:
+            return total
+        n_drawn = len(self._drawn)
+        n_variables = len(self.errors.cov)
+        n_regressors = self.z.shape[1]
+        n_coefficients = n_variables * n_regressors
+        in_coefficients = total[:n_coefficients].reshape(n_variables, n_regressors)  # a view
+        in_coefficients[self._drawn] += input_derivatives[:, :n_drawn].T @ self.z
+        total[n_coefficients:] += np.add.reduce(input_derivatives[:, n_drawn:]) @ self.errors.input_jacobian
         return total
 
-    def weighted_scores(self, weights: Floats | float, input_slopes: Floats | None) -> Floats:
-        """As `scores` by row, with the part from logpdf times a column of weights."""
-        pull, rest = weights * self.errors.pull, weights * self.errors.own_scores
-        if input_slopes is not None:
-            pull[:, self._drawn] += input_slopes[:, : len(self._drawn)]
-            rest += input_slopes[:, len(self._drawn) :] @ self.errors.input_jacobian
-        return np.hstack([row_products(pull, self.z), rest])
+    def weighted_scores(self, weights: Floats | float, input_derivatives: Floats | None) -> Floats:
+        """Return the scores by row, with the part that comes from `logpdf` multiplied by `weights`, (rows, 1)."""
+        in_means = weights * self.errors.location_scores
+        in_error_parameters = weights * self.errors.own_scores
+        if input_derivatives is not None:
+            n_drawn = len(self._drawn)
+            in_means[:, self._drawn] += input_derivatives[:, :n_drawn]
+            in_error_parameters += input_derivatives[:, n_drawn:] @ self.errors.input_jacobian
+        return np.hstack([row_products(in_means, self.z), in_error_parameters])
 
     @cached_property
-    def _own_total(self) -> Floats:
-        return np.concatenate([(self.errors.pull.T @ self.z).ravel(), self.errors.own_scores.sum(axis=0)])
+    def _logpdf_gradient(self) -> Floats:
+        """The derivative of the sum of `logpdf` in the parameters."""
+        in_coefficients = self.errors.location_scores.T @ self.z
+        return np.concatenate([in_coefficients.ravel(), self.errors.own_scores.sum(axis=0)])
