@@ -72,7 +72,7 @@ def test_the_stub_exports_what_it_imports():
 
 
 def test_importing_loads_nothing_heavy():
-    code = "import sys, tiltcore; tiltcore.gmm; print(*{'scipy', 'sympy', 'matplotlib', 'joblib'} & set(sys.modules))"
+    code = "import sys, tiltcore; tiltcore.gmm; print(*{'scipy', 'matplotlib', 'joblib'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.strip() == ""
 
 

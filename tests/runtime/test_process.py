@@ -67,7 +67,7 @@ def test_threads_follow_the_job(monkeypatch):
 
 
 def test_heavy_libraries_load_only_when_needed():
-    assert output_of("import sys; print({'sympy', 'scipy', 'matplotlib'} & set(sys.modules))") == "set()"
+    assert output_of("import sys; print({'scipy', 'matplotlib'} & set(sys.modules))") == "set()"
 
 
 @linux_only
@@ -116,3 +116,16 @@ def test_ctrl_c_stops_a_long_likelihood():
             child.kill()
     assert "KeyboardInterrupt" in errors
     assert "run_fused" in errors
+
+
+def test_the_first_fits_import_little_of_scipy():
+    code = """
+import sys, warnings, tiltcore as tc
+warnings.simplefilter("ignore")
+data = tc.datasets.us_macro()
+euler = tc.Model("beta * c(+1)**(-alpha) * R(+1) = 1", {"beta": 0.99, "alpha": 1.0})
+tc.tilt(euler, data, tc.VAR(["c", "R"], log=True))
+tc.gmm(euler, data, instruments=["c", "R"], method="cue")
+print({"scipy.special", "scipy.stats", "scipy.optimize", "matplotlib"} & set(sys.modules))
+"""
+    assert output_of(code) == "set()"

@@ -190,6 +190,7 @@ def _exp(exponent: Node) -> Node:
 
 
 def _real_power(base: Node, power: Node) -> Node:
+    """Return a power that is not a small integer, with the square root as an operation of its own."""
     if base is ONE:
         return ONE
     if power.operation == "number" and power.factor == 0.5:

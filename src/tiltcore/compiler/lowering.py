@@ -172,6 +172,7 @@ class Lowering:
         return self._multiply(extend(row_part + node_part, CELL))
 
     def _multiply(self, values: Sequence[Value]) -> Value:
+        """Return the product from left to right, which is one if there are no values."""
         if not values:
             return self._assembler.number(1.0)
         product = values[0]

@@ -1,4 +1,4 @@
-"""The distribution of a weighted sum of independent chi-square(1) variables."""
+"""The tails of a chi-square variable, and of a weighted sum of independent chi-square(1) variables."""
 
 import cmath
 import math
@@ -9,6 +9,29 @@ from tiltcore._types import Floats
 
 # The contour leaves the saddle point at this angle, so that the integrand decays instead of oscillating.
 _DIRECTION = cmath.exp(1j * math.radians(72))
+
+# With more degrees of freedom, the finite sum for a tail is slower and less accurate than SciPy's.
+_MAX_SUMMED_DF = 100
+
+
+def chi_square_tail(statistic: float, df: int) -> float:
+    """Return the probability that a chi-square variable exceeds the statistic.
+
+    With h half the statistic, it is the sum of exp(-h) h^j / Gamma(j + 1) over j = df / 2 - 1, df / 2 - 2, ... down to
+    0 or 1/2, plus erfc(sqrt(h)) if df is odd. This spares most fits the time that scipy.special takes to import.
+    """
+    if math.isnan(statistic):
+        return math.nan
+    half = statistic / 2
+    if not (0 < half < math.inf and df in range(1, _MAX_SUMMED_DF + 1)):
+        from scipy.special import chdtrc
+
+        return float(chdtrc(df, statistic))
+    powers = [df / 2 - step for step in range(1, int(df) // 2 + 1)]
+    terms = [math.exp(power * math.log(half) - half - math.lgamma(power + 1)) for power in powers]
+    if df % 2:
+        terms.append(math.erfc(math.sqrt(half)))
+    return min(math.fsum(terms), 1.0)
 
 
 def weighted_tail(weights: Floats, x: float) -> float:

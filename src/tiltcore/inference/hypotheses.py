@@ -10,7 +10,7 @@ import numpy as np
 
 from tiltcore import _checks as check
 from tiltcore._types import Floats
-from tiltcore.inference.chi_square import weighted_critical_value, weighted_tail
+from tiltcore.inference.chi_square import chi_square_tail, weighted_critical_value, weighted_tail
 from tiltcore.numerics.rank import inverse_root
 
 
@@ -63,9 +63,7 @@ class ChiSquareTest(HypothesisTest):
     @property
     def pvalue(self) -> float:
         """The probability under the null of a statistic at least this large."""
-        from scipy.special import chdtrc
-
-        return float(chdtrc(self.df, self.statistic))
+        return chi_square_tail(self.statistic, self.df)
 
     def critical_value(self, alpha: float = 0.05) -> float:
         """The value of the statistic above which the test rejects at level `alpha`."""

@@ -105,9 +105,7 @@ class Quadrature(IntegrationRule):
 @functools.cache
 def _hermite(order: int) -> tuple[Floats, Floats]:
     """Return the Gauss-Hermite nodes for one standard normal shock, and their log weights."""
-    from scipy.special import roots_hermitenorm
-
-    points, weights = roots_hermitenorm(order)
+    points, weights = np.polynomial.hermite_e.hermegauss(order)
     return points, np.log(weights / weights.sum())
 
 
