@@ -16,6 +16,7 @@ from tiltcore.evaluation.parameter_functions import Restrictions
 from tiltcore.inference.binding import BoundData
 from tiltcore.inference.long_run import CovarianceChoice
 from tiltcore.language.syntax import Column, Expression
+from tiltcore.numerics.minima import Starts
 from tiltcore.runtime.threads import serial_blas
 
 
@@ -50,7 +51,9 @@ class Density(Specification):
         return Restricted(self, restrictions)
 
     @serial_blas
-    def fit(self, data: Data, *, cov: CovarianceChoice = None, missing: Missing = "raise") -> DensityFit:
+    def fit(
+        self, data: Data, *, cov: CovarianceChoice = None, missing: Missing = "raise", starts: Starts = None
+    ) -> DensityFit:
         """Fit this density by quasi-maximum likelihood, without any tilt.
 
         Parameters
@@ -62,6 +65,9 @@ class Density(Specification):
             taken as uncorrelated. The standard errors are always of the sandwich form.
         missing
             "raise" to refuse missing values inside the sample, or "drop" to leave out the rows that need them.
+        starts
+            Further start values, as a list of dicts; a parameter that is not named starts where it otherwise would.
+            The highest maximum is reported, and `local_minima` lists them all.
 
         Returns
         -------
@@ -70,7 +76,7 @@ class Density(Specification):
         """
         bound = BoundData(data, cov, missing)
         sample = bound.sample(self._columns(0), in_time=self._has_memory())
-        return fit_density(self, bound, sample)
+        return fit_density(self, bound, sample, starts)
 
 
 class Restricted(Density):

@@ -1,11 +1,11 @@
-"""A density fitted to the data by itself."""
+"""A density fitted to the data by itself, with no tilt."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -13,154 +13,252 @@ import pandas as pd
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats, Indices, Seed
-from tiltcore.data.frame import Frame
+from tiltcore.data.frame import Data, Frame
 from tiltcore.data.sample import Sample
+from tiltcore.densities.density_search import search_density
 from tiltcore.densities.fitting import FittedDensity
 from tiltcore.densities.nodes import Points
 from tiltcore.densities.specification import restrictions_on, untilted_family
 from tiltcore.densities.state import DensityState
+from tiltcore.estimation.building import Report, build_fit
+from tiltcore.estimation.fit import EstimatedFit
 from tiltcore.inference.binding import BoundData
+from tiltcore.language.model import Parameters
 from tiltcore.language.syntax import Column
+from tiltcore.numerics.minima import Starts
 from tiltcore.results.estimates import Estimates
-from tiltcore.results.fit import Fit, announce
 from tiltcore.results.plots import new_figure, plain, time_axis
 from tiltcore.runtime.streams import fixed_seed, stream
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     # Each class has a method that returns the other, so the annotations need this. Nothing imports it at run time.
     from tiltcore.densities.density import Density
 
 MAX_DRAWS = 10**7
+# Rows are drawn in batches of about this many nodes, which bounds the memory.
+_NODES_IN_BATCH = 2**17
+_MAX_PLOTTED_ROWS = 2000
+_DRAWS_PER_PLOTTED_ROW = 400
 
 
-def fit_density(density: Density, data: BoundData, sample: Sample) -> DensityFit:
-    fitted = FittedDensity(untilted_family(density, sample), sample, restrictions_on(density), {})
-    member, influence, long_run = fitted.at_estimate, fitted.influence.T, data.long_run(sample)
-    sizes, covariance = np.linalg.norm(influence, axis=1), np.zeros((len(influence),) * 2)
-    if (moving := sizes > 0).any():
-        long_run = long_run.tuned(influence[moving], np.diag(1 / sizes[moving]))
-        covariance[np.ix_(moving, moving)] = len(sample) * long_run.matrix(influence[moving])
-    covariance = member.jacobian() @ covariance @ member.jacobian().T
-    held, names, llf = covariance.diagonal() == 0, fitted.family.names, float(member.state.logpdf.sum())
-    covariance[held], covariance[:, held] = np.nan, np.nan
-    aic, bic = (price * len(fitted.names) - 2 * llf for price in (2, math.log(len(sample))))
+def fit_density(density: Density, data: BoundData, sample: Sample, starts: Starts = None) -> DensityFit:
+    """Fit a density to a sample by quasi-maximum likelihood, with sandwich standard errors."""
+    family = untilted_family(density, sample)
+    problem, found = search_density(family, sample, restrictions_on(density), data.long_run(sample), starts)
+    fitted = problem.fitted
+    uncertainty, long_run = problem.uncertainty()
+
+    n_parameters = len(fitted.names)
+    llf = -found.best.point.value
+    aic = 2 * n_parameters - 2 * llf
+    bic = math.log(len(sample)) * n_parameters - 2 * llf
     figures = (("Log-likelihood", f"{llf:.4f}"), ("AIC", f"{aic:.2f}"), ("BIC", f"{bic:.2f}"))
-    facts = (
-        ("Density", fitted.family.description),
-        *([("Restrictions", fitted.equalities.describe())] if fitted.equalities else []),
-        *sample.describe(),
-        *figures,
-        ("Standard errors", f"sandwich; {long_run.describe()}" if moving.any() else "none"),
-    )
-    return DensityFit(
-        _title="Quasi-maximum likelihood",
-        _estimates=Estimates(names, member.values, covariance, tuple(np.array(names, dtype=object)[held])),
-        _facts=facts,
-        _figures=figures,
-        _fitted=fitted,
-        warnings=announce([*fitted.warnings(), *long_run.warnings(len(sample), 1)]),
+
+    facts = [("Density", family.description)]
+    if fitted.equalities:
+        facts.append(("Restrictions", fitted.equalities.describe()))
+    standard_errors = "none"
+    if uncertainty.covariance.any():
+        standard_errors = f"sandwich; {long_run.describe()}"
+    report = Report(
         nobs=len(sample),
-        converged=True,
-        at_bound=tuple(np.array(fitted.names, dtype=object)[~fitted.inside()]),
-        _density=density,
-        llf=llf,
-        aic=aic,
-        bic=bic,
+        facts=[*facts, *sample.describe(), *figures, ("Standard errors", standard_errors)],
+        figures=figures,
+        warnings=[*fitted.warnings(), *long_run.warnings(len(sample), 1)],
+        covers_bounds=True,
+        estimates=_estimates(problem.parameters, uncertainty.covariance),
     )
+    return build_fit(
+        DensityFit, problem, found, uncertainty, report, _density=density, _fitted=fitted, llf=llf, aic=aic, bic=bic
+    )
+
+
+def _estimates(parameters: Parameters, free_covariance: Floats) -> Estimates:
+    """Return the estimates, among which those with no variance, as on a bound, count as fixed."""
+    n_parameters = len(parameters.names)
+    covariance = np.zeros((n_parameters, n_parameters))
+    covariance[np.ix_(parameters.free, parameters.free)] = free_covariance
+    held = covariance.diagonal() == 0
+    covariance[held] = np.nan
+    covariance[:, held] = np.nan
+    fixed = tuple(parameters.names[position] for position in np.flatnonzero(held))
+    return Estimates(parameters.names, parameters.values, covariance, fixed)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DensityFit(Fit):
-    """Each row's density is conditional on the past. `row` is a label, and by default the last."""
+class DensityFit(EstimatedFit):
+    """A density fitted by quasi-maximum likelihood. Each row's density is conditional on the past.
 
-    _saved: ClassVar[tuple[str, ...]] = ("llf", "aic", "bic", "llf_obs")
+    Its `residuals` are the variables less their conditional means, in logs for those that are modelled in logs.
+    """
+
+    _saved: ClassVar[tuple[str, ...]] = (*EstimatedFit._saved, "llf", "aic", "bic", "llf_obs")
     llf: float
+    """The log-likelihood at the estimate."""
     aic: float
+    """Akaike's criterion, 2 k - 2 llf, for k free parameters."""
     bic: float
+    """Schwarz's criterion, k log(nobs) - 2 llf."""
     _density: Density
     _fitted: FittedDensity
 
     def density(self) -> Density:
-        """What was fitted."""
+        """Return the density that was fitted, to serve as a base or to be fitted to other data.
+
+        Returns
+        -------
+        Density
+            The specification, without the estimates.
+        """
         return self._density
 
     @property
     def llf_obs(self) -> pd.Series[float]:
-        return pd.Series(self._fitted.at_estimate.state.logpdf, self._fitted.sample.index.copy(), name="llf", copy=True)
+        """The log density of each row."""
+        logpdf = self._fitted.at_estimate.state.logpdf
+        return pd.Series(logpdf, self._fitted.sample.index.copy(), name="llf", copy=True)
 
     def scores(self) -> pd.DataFrame:
-        """Each row's derivative of its log density in each free parameter."""
-        fitted = self._fitted
-        return pd.DataFrame(
-            fitted.at_estimate.scores(None, by_row=True), fitted.sample.index.copy(), list(fitted.names)
-        )
+        """Return each row's derivative of its log density.
 
-    def logpdf(self, values: Any, *, row: Hashable | None = None) -> pd.Series[float]:
-        """At one row, the log density of each row of the table `values`."""
-        frame, family = Frame(values), self._fitted.family
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each observation, and a column for each free parameter.
+        """
+        fitted = self._fitted
+        scores = fitted.at_estimate.scores(None, by_row=True)
+        return pd.DataFrame(scores, fitted.sample.index.copy(), list(fitted.names))
+
+    def logpdf(self, values: Data, *, row: Hashable | None = None) -> pd.Series[float]:
+        """Evaluate the conditional density of one row at other outcomes.
+
+        Parameters
+        ----------
+        values
+            A table of outcomes, with a column for each of the density's variables.
+        row
+            The label of the row whose past is given; by default the last.
+
+        Returns
+        -------
+        pandas.Series
+            The log density of each outcome. It is -inf outside the support, and NaN where a value is missing.
+        """
+        frame = Frame(values)
+        family = self._fitted.family
         outcomes = {column: frame.column(column.name) for column in family.variables}
         known = ~np.isnan(list(outcomes.values())).any(axis=0)
-        logpdf, inside = np.where(known, -np.inf, np.nan), known & family.admits(outcomes)
-        if inside.any():
-            rows, memory = np.full(inside.sum(), self._locate(row)), self._fitted.at_estimate.state.memory
+        in_support = known & family.admits(outcomes)
+        logpdf = np.where(known, -np.inf, np.nan)
+        if in_support.any():
+            rows = np.full(in_support.sum(), self._locate(row))
             sample = self._fitted.sample.take(rows)
-            sample.columns.update({column: x[inside] for column, x in outcomes.items()})
-            logpdf[inside] = self._state(sample, None if memory is None else memory[rows]).logpdf
+            sample.columns.update({column: outcome[in_support] for column, outcome in outcomes.items()})
+            memory = self._fitted.at_estimate.state.memory
+            if memory is not None:
+                memory = memory[rows]
+            logpdf[in_support] = self._state(sample, memory).logpdf
         return pd.Series(logpdf, frame.table.index.copy(), name="logpdf")
 
     def sample(self, size: int, *, row: Hashable | None = None, rng: Seed = None) -> pd.DataFrame:
-        """Independent draws at one row."""
-        rows = np.full(check.whole_number("size", size, 1, MAX_DRAWS), self._locate(row))
-        return self._table(self._draw(self._fitted.at_estimate.state, rows, stream(fixed_seed(rng))))
+        """Draw independently from the conditional density of one row.
+
+        Parameters
+        ----------
+        size
+            The number of draws.
+        row
+            The label of the row whose past is given; by default the last.
+        rng
+            A seed or a NumPy generator.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each draw, and a column for each variable.
+        """
+        size = check.whole_number("size", size, 1, MAX_DRAWS)
+        rows = np.full(size, self._locate(row))
+        draws = self._draw(self._fitted.at_estimate.state, rows, stream(fixed_seed(rng)))
+        return self._table(draws)
 
     def simulate(self, periods: int, *, rng: Seed = None) -> pd.DataFrame:
-        """One path that goes on from the last row."""
-        fitted, generator = self._fitted, stream(fixed_seed(rng))
-        names = [column.name for column in fitted.family.variables]
-        if outside := {column.name for column in fitted.sample.columns} - set(names):
-            raise InputError(f"A path would need future values of {check.quoted(sorted(outside))}. Use sample.")
-        latest, path = (
-            fitted.sample.take(np.array([-1])),
-            np.empty((check.whole_number("periods", periods, 1, MAX_DRAWS), len(names))),
-        )
-        memory = None if (following := fitted.at_estimate.state.next_memory()) is None else following[-1:]
+        """Simulate one path that goes on from the last row.
+
+        Parameters
+        ----------
+        periods
+            The length of the path.
+        rng
+            A seed or a NumPy generator.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each period, and a column for each variable.
+        """
+        fitted = self._fitted
+        variables = fitted.family.variables
+        generator = stream(fixed_seed(rng))
+        exogenous = {column.name for column in fitted.sample.columns} - {column.name for column in variables}
+        if exogenous:
+            raise InputError(f"A path would need future values of {check.quoted(sorted(exogenous))}. Use sample.")
+        path = np.empty((check.whole_number("periods", periods, 1, MAX_DRAWS), len(variables)))
+
+        latest = fitted.sample.take(np.array([-1]))
+        only_row = np.zeros(1, np.intp)
+        memory = fitted.at_estimate.state.next_memory()
+        if memory is not None:
+            memory = memory[-1:]
         for step, drawn in enumerate(path):
-            before = dict(latest.columns)
-            latest.columns.update({c: before[Column(c.name, c.shift + 1)] for c in before if c.shift})
-            drawn[:] = self._draw(self._state(latest, memory), np.zeros(1, np.intp), generator)[:, 0]
+            _advance_lags(latest)
+            drawn[:] = self._draw(self._state(latest, memory), only_row, generator)[:, 0]
             if not np.isfinite(drawn).all():
                 raise InputError(f"The path explodes at step {step + 1}.")
-            latest.columns.update(zip(fitted.family.variables, drawn[:, None], strict=True))
-            memory = None if memory is None else self._state(latest, memory).next_memory()
+            latest.columns.update(zip(variables, drawn[:, None], strict=True))
+            if memory is not None:
+                memory = self._state(latest, memory).next_memory()
         return self._table(path.T)
 
     def plot(self) -> Figure:
-        """Each variable inside its conditional 90% band, and its distribution beside the fitted one over all rows."""
-        fitted, count = self._fitted, len(self._fitted.family.variables)
-        rows = np.arange(len(fitted.sample))[:: 1 + len(fitted.sample) // 2000]
-        draws = self._draw(fitted.at_estimate.state, rows.repeat(400), stream(0)).reshape(count, len(rows), -1)
-        figure, times = new_figure(9, 2.6 * count), time_axis(fitted.sample.index)
-        panels = figure.subplots(count, 2, squeeze=False, width_ratios=[2, 1])
-        for (left, right), column, own in zip(panels, fitted.family.variables, draws, strict=True):
-            observed = fitted.sample.columns[column]
-            left.fill_between(times[rows], *np.quantile(own, [0.05, 0.95], axis=1), alpha=0.4, linewidth=0)
+        """Plot each variable inside its conditional 90% band, and its distribution beside the fitted one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A row of two panels for each variable.
+        """
+        sample = self._fitted.sample
+        variables = self._fitted.family.variables
+        rows = np.arange(0, len(sample), 1 + len(sample) // _MAX_PLOTTED_ROWS)
+        draws = self._draw(self._fitted.at_estimate.state, rows.repeat(_DRAWS_PER_PLOTTED_ROW), stream(0))
+        draws = draws.reshape(len(variables), len(rows), -1)
+
+        times = time_axis(sample.index)
+        figure = new_figure(9, 2.6 * len(variables))
+        panels = figure.subplots(len(variables), 2, squeeze=False, width_ratios=[2, 1])
+        for (left, right), column, drawn in zip(panels, variables, draws, strict=True):
+            observed = sample.columns[column]
+            left.fill_between(times[rows], *np.quantile(drawn, [0.05, 0.95], axis=1), alpha=0.4, linewidth=0)
             left.plot(times, observed, ".", color="0.2", markersize=1.5)
             left.set_ylabel(plain(column.name))
-            edges = np.linspace(np.quantile(observed, 0.002), np.quantile(observed, 0.998), 50).tolist()
-            right.hist(observed, bins=edges, density=True, color="0.75", label="data")
-            right.hist(own.ravel(), bins=edges, density=True, histtype="step", label="fitted")
-            right.legend(frameon=False)
+            _plot_histograms(right, observed, drawn.ravel())
         return figure
 
     def _locate(self, row: Hashable | None) -> int:
-        return len(self._fitted.sample) - 1 if row is None else self._fitted.sample.locate(row)
+        if row is None:
+            return len(self._fitted.sample) - 1
+        return self._fitted.sample.locate(row)
 
     def _table(self, draws: Floats) -> pd.DataFrame:
         return pd.DataFrame(draws.T, columns=[column.name for column in self._fitted.family.variables])
 
     def _state(self, sample: Sample, memory: Floats | None) -> DensityState:
+        """Return the estimated density on other rows, each of which inherits its row of `memory`."""
         family = self._fitted.family
         with np.errstate(all="ignore"):
             state = family.at(self._fitted.at_estimate.values, family.prepare(sample, memory))
@@ -169,18 +267,38 @@ class DensityFit(Fit):
         return state
 
     def _draw(self, state: DensityState, rows: Indices, rng: np.random.Generator) -> Floats:
-        """One for each entry of `rows`, (variables, rows). Each branch is drawn, and then one is picked."""
-        family, parts = self._fitted.family, []
-        for which in np.array_split(rows, 1 + len(rows) * family.branches // 2**17):
-            values, branches = state.row_values[which], np.arange(family.branches)[None]
-            shocks = family.draw_shocks(values, rng)[:, :, None].repeat(family.branches, axis=2)
-            points = Points(shocks[: family.shocks], shocks[family.shocks :], branches)
-            columns, logs = family.draw(state, values, points)
-            picked = np.arange(len(which)) * family.branches
-            if logs is not None and family.branches > 1:
-                picked += (logs + rng.gumbel(size=len(logs))).reshape(len(which), -1).argmax(axis=1)
-            parts.append([columns[column][picked] for column in family.variables])
-        return np.hstack(parts)
+        """Return one draw for each entry of `rows`, (variables, rows)."""
+        n_batches = 1 + len(rows) * self._fitted.family.branches // _NODES_IN_BATCH
+        return np.hstack([self._draw_batch(state, batch, rng) for batch in np.array_split(rows, n_batches)])
+
+    def _draw_batch(self, state: DensityState, rows: Indices, rng: np.random.Generator) -> Floats:
+        """Draw in every branch, such as a mixture's component, and then pick one branch for each row."""
+        family = self._fitted.family
+        row_values = state.row_values[rows]
+        shocks = family.draw_shocks(row_values, rng)[:, :, None].repeat(family.branches, axis=2)
+        points = Points(shocks[: family.shocks], shocks[family.shocks :], np.arange(family.branches)[None])
+        columns, log_probabilities = family.draw(state, row_values, points)
+        picked = np.arange(len(rows)) * family.branches
+        if log_probabilities is not None and family.branches > 1:
+            # With Gumbel noise added, each branch is the largest with its own probability.
+            noisy = log_probabilities + rng.gumbel(size=len(log_probabilities))
+            picked += noisy.reshape(len(rows), -1).argmax(axis=1)
+        return np.array([columns[column][picked] for column in family.variables])
+
+
+def _advance_lags(sample: Sample) -> None:
+    """Move a sample one period on, so that each lag takes the value of the date after it."""
+    before = dict(sample.columns)
+    for column in before:
+        if column.shift:
+            sample.columns[column] = before[Column(column.name, column.shift + 1)]
+
+
+def _plot_histograms(panel: Axes, observed: Floats, drawn: Floats) -> None:
+    edges = np.linspace(np.quantile(observed, 0.002), np.quantile(observed, 0.998), 50).tolist()
+    panel.hist(observed, bins=edges, density=True, color="0.75", label="data")
+    panel.hist(drawn, bins=edges, density=True, histtype="step", label="fitted")
+    panel.legend(frameon=False)
 
 
 def fitted_density(fit: DensityFit) -> FittedDensity:
@@ -190,6 +308,8 @@ def fitted_density(fit: DensityFit) -> FittedDensity:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SearchedFit(DensityFit):
+    """The best of several densities that were fitted to the same rows."""
+
     _saved: ClassVar[tuple[str, ...]] = (*DensityFit._saved, "candidates")
     _candidates: pd.DataFrame
 

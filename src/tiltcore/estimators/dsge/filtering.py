@@ -83,3 +83,11 @@ class Filtered:
         )
         left = variances - np.einsum("taw,taw->ta", links @ precisions, links)
         return means + np.einsum("taw,tw->ta", links, pulls), np.where(left > 1e-12 * variances, left, 0.0)
+
+
+def prediction_errors(space: StateSpace, observed: Floats) -> Floats:
+    """Return each observable less its prediction from the periods before, (periods, observables)."""
+    states = Filtered(space, observed).states[:-1]
+    loadings = space.joint[0][: len(space.means)]
+    errors: Floats = observed - space.means - states @ loadings.T
+    return errors

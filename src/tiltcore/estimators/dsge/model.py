@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -11,25 +10,23 @@ import numpy as np
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError, SolutionError
-from tiltcore._types import Floats
+from tiltcore._types import ParameterValues
 from tiltcore.data.frame import Data, Frame
-from tiltcore.estimators.dsge.canonical import Canonical
-from tiltcore.estimators.dsge.estimation import DSGEFit, estimate
+from tiltcore.estimators.dsge.definition import DSGEDefinition
+from tiltcore.estimators.dsge.estimator import estimate
+from tiltcore.estimators.dsge.fit import DSGEFit
 from tiltcore.estimators.dsge.identification import Identification, check_rank
 from tiltcore.estimators.dsge.observations import read_observations
 from tiltcore.estimators.dsge.simulation import Paths
 from tiltcore.estimators.dsge.solution import Solution
 from tiltcore.estimators.dsge.statespace import StateSpace
 from tiltcore.estimators.simulation.simulator import Simulator
-from tiltcore.language import syntax
-from tiltcore.language.model import Bounds, Parameters, named_values
-from tiltcore.language.parser import lagged_leads, parse_equations, parse_expression
-from tiltcore.language.syntax import Column, Expression, Number, Parameter
+from tiltcore.inference.binding import BoundData
+from tiltcore.inference.long_run import CovarianceChoice
+from tiltcore.language.model import Bounds, Parameters
 from tiltcore.numerics.minima import Starts
 from tiltcore.runtime.executors import Executor, check_executor
 from tiltcore.runtime.threads import serial_blas
-
-_NO_NOISE = Number(0.0)
 
 
 class DSGE:
@@ -40,8 +37,8 @@ class DSGE:
     equations
         One for each variable, with any leads, lags, constants and definitions. Every name that is neither a
         parameter nor a shock is a variable.
-    params, bounds, fixed
-        As for `Model`.
+    params
+        The value of each parameter, at which the model is solved and from which a search starts.
     shocks
         The standard deviation of each independent normal shock, as a number or an expression in the parameters.
     observables
@@ -50,148 +47,161 @@ class DSGE:
     noise
         For any of those columns, the standard deviation of its measurement error. A parameter that is by itself a
         standard deviation, here or in `shocks`, is bounded at zero.
+    bounds
+        A pair (lower, upper) for any parameter, with None for a side that is open.
+    fixed
+        The parameters that are not estimated: their names, or a dict of the values at which to hold them.
+
+    Examples
+    --------
+    >>> import tiltcore as tc
+    >>> model = tc.DSGE(["p = 0.9 * p(+1) + d", "d = rho * d(-1) + e"], {"rho": 0.5}, shocks={"e": 1})
+    >>> round(float(model.solve().impact.loc["p", "e"]), 4)
+    1.8182
     """
 
     def __init__(
         self,
         equations: str | Sequence[str],
-        params: Mapping[str, float],
+        params: ParameterValues,
         *,
         shocks: Mapping[str, float | str],
         observables: Mapping[str, str] | None = None,
         noise: Mapping[str, float | str] | None = None,
         bounds: Bounds | None = None,
-        fixed: Mapping[str, float] | Iterable[str] | None = None,
+        fixed: ParameterValues | Iterable[str] | None = None,
     ) -> None:
-        self._source = check.names("equations", equations)
-        self._parameters = Parameters.stated(params, bounds, fixed, self._source)
-        self._equations = parse_equations(self._source, self._parameters.names)
-        self._positions = {name: k for k, name in enumerate(self._parameters.names)}
-        self._shocks, self._noise = self._sizes("shocks", shocks), self._sizes("noise", {} if noise is None else noise)
-        if not self._shocks or (set(self._shocks) & set(self._positions)):
-            raise InputError("shocks must name at least one shock, and no parameter.")
-        texts = {} if observables is None else check.instance("observables", observables, Mapping, "a dict")  # type: ignore[type-abstract]
-        names = check.names("observables", list(texts))
-        self._readings = {x: self._parse(check.instance(f"observables[{x!r}]", texts[x], str, "text")) for x in names}
-        self._canonical = self._form(self._readings)
-        self._by_columns: dict[tuple[str, ...], Canonical] = {}
-        if self._noise and not names:
-            raise InputError('noise needs observables, as in observables={"x": "x"}.')
-        for name in self._noise:
-            check.one_of("observable in noise:", name, names)
-        if past := lagged_leads([*self._source, *texts.values()], self._parameters.names):
-            raise InputError(
-                f"A lag of the definition {check.quoted(sorted(past))} would turn an expectation into its outcome. "
-                "For a past expectation, make it a variable: write = in place of :=."
-            )
-        self._bound_sizes()
+        source = check.names("equations", equations)
+        parameters = Parameters.stated(params, bounds, fixed, source)
+        self._definition = DSGEDefinition(source, parameters, shocks, observables, noise)
 
     @property
     def variables(self) -> tuple[str, ...]:
-        return self._canonical.variables
+        """The names of the variables."""
+        return self._definition.canonical.variables
 
     @property
     def params(self) -> dict[str, float]:
         """The value of every parameter, fixed ones included."""
-        return dict(zip(self._parameters.names, self._parameters.values.tolist(), strict=True))
+        parameters = self._definition.parameters
+        return dict(zip(parameters.names, parameters.values.tolist(), strict=True))
 
-    def solve(self, params: Mapping[str, float] | None = None) -> Solution:
-        """The one stable solution, at the model's values changed by `params`.
+    def solve(self, params: ParameterValues | None = None) -> Solution:
+        """Find the one stable solution, y = P y(-1) + Q shocks.
+
+        Parameters
+        ----------
+        params
+            Values that replace the model's own.
+
+        Returns
+        -------
+        Solution
+            P and Q, with the impulse responses, moments, filters and forecasts that follow from them.
 
         Raises
         ------
         IndeterminateError, ExplosiveError
-            If there are many, or none.
+            If there are many stable solutions, or none.
         """
-        return Solution(self, self._values(params))
+        return Solution(self._definition, self._definition.values(params))
 
-    def loglike(self, data: Data, params: Mapping[str, float] | None = None) -> float:
-        """The exact log-likelihood, from a stationary start. It is -inf where there is not one stable solution."""
-        frame, values = Frame(data), self._values(params)
-        model = self._observing(frame)
-        observed = read_observations(frame, model.observables).values
-        if not (status := model.system.loglike(values, observed, by_period := np.empty(len(observed)))):
+    def loglike(self, data: Data, params: ParameterValues | None = None) -> float:
+        """Compute the exact Gaussian log-likelihood by the Kalman filter, from a stationary start.
+
+        Parameters
+        ----------
+        data
+            A table with a row for every period, in order, and NaN where a value is missing.
+        params
+            Values that replace the model's own.
+
+        Returns
+        -------
+        float
+            The log-likelihood, which is -inf where there is not exactly one stable solution.
+        """
+        frame = Frame(data)
+        values = self._definition.values(params)
+        canonical = self._definition.observing(frame.names)
+        observed = read_observations(frame, canonical.observables).values
+        by_period = np.empty(len(observed))
+        status = canonical.system.loglike(values, observed, by_period)
+        if not status:
             return float(np.add.reduce(by_period))
-        if isinstance(error := StateSpace.at(model, values).failure(status), SolutionError):
+        error = StateSpace.at(canonical, values).failure(status)
+        if isinstance(error, SolutionError):
             return -math.inf
         raise error
 
     @serial_blas
     def fit(
-        self, data: Data, *, priors: Mapping[str, Any] | None = None, starts: Starts = None, executor: Executor = None
+        self,
+        data: Data,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        cov: CovarianceChoice = None,
+        starts: Starts = None,
+        executor: Executor = None,
     ) -> DSGEFit:
-        """Maximum likelihood; or with `priors`, as for `mcmc`, the posterior mode. `mcmc(fit)` samples from there.
+        """Estimate the free parameters by maximum likelihood or, given priors, find the posterior mode.
 
-        `starts` and `executor` are as for `gmm`.
+        Parameters
+        ----------
+        data
+            A table with a row for every period, in order, and NaN where a value is missing.
+        priors
+            A distribution for any free parameter, from `prior` or scipy.stats. The others have flat priors.
+        cov
+            How the scores of different periods are related, such as `HAC()`. By default they are taken as
+            uncorrelated, as they are if the model is right. It does not apply to a posterior mode.
+        starts
+            Further start values: a list of dicts, or a number of points to spread over the bounds.
+        executor
+            A number of local processes, or a concurrent.futures executor, to share the searches.
+
+        Returns
+        -------
+        DSGEFit
+            The estimates. Their standard errors are the sandwich for maximum likelihood, and come from the
+            posterior's curvature for a mode. `mcmc(fit)` samples from there, with the same priors.
         """
         check_executor(executor)
-        model = self._observing(frame := Frame(data))
-        return estimate(self, model, read_observations(frame, model.observables), priors, starts, executor)
+        return estimate(self._definition, BoundData(data, cov), priors, starts, executor)
 
     @serial_blas
-    def check_identification(self, params: Mapping[str, float] | None = None) -> Identification:
-        """Whether the observables' means and spectrum tell the free parameters from all values nearby."""
-        check.whole_number("The number of free parameters", len(self._parameters.free), 1)
-        if not self._readings:
+    def check_identification(self, params: ParameterValues | None = None) -> Identification:
+        """Check whether the observables' means and spectrum tell the free parameters from all values nearby.
+
+        Parameters
+        ----------
+        params
+            Values that replace the model's own.
+
+        Returns
+        -------
+        Identification
+            The rank in Komunjer and Ng's (2011) condition, the rank required, and the parameters at fault.
+        """
+        definition = self._definition
+        check.whole_number("The number of free parameters", len(definition.parameters.free), 1)
+        if not definition.observables:
             raise InputError("The identification check needs observables.")
-        return check_rank(self._canonical, self._parameters, self._values(params))
+        return check_rank(definition.canonical, definition.parameters, definition.values(params))
 
     def __repr__(self) -> str:
-        return f"<DSGE model of {check.listing(self.variables, 12)}, with shocks {check.listing(self._shocks, 12)}>"
-
-    def _bound_sizes(self) -> None:
-        """The likelihood cannot tell a standard deviation from its negative."""
-        parameters, sizes = self._parameters, (*self._shocks.values(), *self._noise.values())
-        self._is_size = np.array([Parameter(name) in sizes for name in parameters.free_names], dtype=bool)
-        if negative := list(itertools.compress(parameters.free_names, self._is_size & (parameters.start < 0))):
-            raise InputError(f"The standard deviation {check.quoted(negative)} is negative.")
-        parameters.lower[self._is_size] = np.maximum(parameters.lower[self._is_size], 0.0)
-
-    def _parse(self, text: str) -> Expression:
-        return parse_expression(text, self._parameters.names, self._source)
-
-    def _sizes(self, label: str, given: Any) -> dict[str, Expression]:
-        if not hasattr(given, "items"):
-            raise InputError(f'{label} must map names to standard deviations, as in {{"e": 0.1, "u": "sigma"}}.')
-        sizes: dict[str, Expression] = {}
-        for name in check.names(label, list(given.keys())):
-            size = given[name]
-            sizes[name] = (
-                self._parse(size)
-                if isinstance(size, str)
-                else Number(check.finite_number(f"{label}[{name!r}]", size, 0))
-            )
-            for column in syntax.columns_in([sizes[name]]):
-                check.one_of(f"parameter in {label}:", str(column), self._parameters.names)
-        return sizes
-
-    def _form(self, readings: Mapping[str, Expression]) -> Canonical:
-        observables = {name: (reading, self._noise.get(name, _NO_NOISE)) for name, reading in readings.items()}
-        return Canonical(self._equations, self._parameters.names, self._shocks, observables)
-
-    def _observing(self, frame: Frame) -> Canonical:
-        return self._canonical if self._readings else self._by_name(frame.names)
-
-    def _by_name(self, columns: Sequence[str]) -> Canonical:
-        if not (names := tuple(name for name in self.variables if name in columns)):
-            raise InputError(
-                f"The data have none of the variables ({check.listing(self.variables)}). Give observables."
-            )
-        if names not in self._by_columns:
-            self._by_columns[names] = self._form({name: Column(name) for name in names})
-        return self._by_columns[names]
-
-    def _is_plain(self, observable: str) -> bool:
-        return self._readings[observable] == Column(observable) and observable not in self._noise
-
-    def _values(self, params: Mapping[str, float] | None) -> Floats:
-        values = self._parameters.values.copy()
-        for name, value in named_values("params", {} if params is None else params).items():
-            values[self._positions[check.one_of("parameter", name, self._positions)]] = value
-        return values
+        variables = check.listing(self.variables, 12)
+        shocks = check.listing(self._definition.shocks, 12)
+        return f"<DSGE model of {variables}, with shocks {shocks}>"
 
     def _as_simulator(self) -> Simulator:
-        paths = Paths(self._canonical if self._readings else self._by_name(self.variables), tuple(self._noise))
+        definition = self._definition
+        paths = Paths(definition.observing(self.variables), tuple(definition.noise))
         simulator = Simulator(paths, self.params, shocks=paths.shocks)
-        simulator._parameters = self._parameters
+        simulator._parameters = definition.parameters
         return simulator
+
+
+def dsge_definition(model: DSGE) -> DSGEDefinition:
+    """Return the parsed equations, shocks and parameters behind a model."""
+    return model._definition

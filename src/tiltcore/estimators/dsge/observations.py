@@ -10,37 +10,62 @@ import pandas as pd
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
-from tiltcore._types import Floats
-from tiltcore.data.dates import read_calendar
+from tiltcore._types import Floats, Indices
+from tiltcore.data.dates import Calendar, read_calendar
 from tiltcore.data.frame import Frame
+from tiltcore.data.sample import Sample
+from tiltcore.language.syntax import Column
 
 
 class Observations(NamedTuple):
-    values: Floats
-    labels: pd.Index[Any]
-    note: str | None
+    """The data as the Kalman filter reads them."""
+
+    values: Floats  # (periods, observables)
+    labels: pd.Index[Any]  # of the periods
+    source_rows: Indices  # of the user's table
+    note: str | None  # on how the dates were read
+
+    def as_sample(self, names: tuple[str, ...]) -> Sample:
+        """Return the same rows, with those names for the columns, as the shared inference code takes them."""
+        columns = {Column(name): series for name, series in zip(names, self.values.T, strict=True)}
+        return Sample(columns, self.labels, np.arange(len(self.labels)), self.source_rows, in_time=True)
 
 
 def read_observations(frame: Frame, names: tuple[str, ...]) -> Observations:
-    """Dates that skip or run backwards are refused; a missing value needs its row."""
+    """Read those columns. Dates that skip or run backwards are refused, since a missing value needs its row."""
     table = frame.table
-    if isinstance(table.index, pd.RangeIndex) and table.index.step == 1 and frame.names == list(names):
+    is_numbered = isinstance(table.index, pd.RangeIndex) and table.index.step == 1
+    if is_numbered and frame.names == list(names):
         # Nothing here can be a date, and reading the columns one by one would take longer than the filter.
         values = table.to_numpy()
-        if values.dtype == np.float64 and (
-            math.isfinite(np.add.reduce(values, axis=None))
-            or not (np.isinf(values).any() or np.isnan(values).all(axis=0).any())
-        ):
-            return Observations(np.array(values, order="C"), table.index, None)
+        if _needs_no_checks(values):
+            return Observations(np.array(values, order="C"), table.index, np.arange(len(values)), None)
+
     values = np.column_stack([frame.column(name) for name in names])
-    if (empty := np.isnan(values).all(axis=0)).any():
+    empty = np.isnan(values).all(axis=0)
+    if empty.any():
         raise InputError(f"Column {check.quoted(np.array(names)[empty])} is empty.")
-    try:
-        calendar = read_calendar(table, repair=False)
-    except InputError as error:
-        advice = "A DSGE model needs a row for every period, in order; leave NaN where a value is missing."
-        raise InputError(f"{str(error).partition('. ')[0]}. {advice}") from None
+    calendar = _unbroken_calendar(table)
     dated = calendar.periods >= 0
     if not np.isnan(values[~dated]).all():
         raise InputError(f"Row {check.listing(np.flatnonzero(~dated))} has data but no date.")
-    return Observations(values[dated], calendar.labels[dated], calendar.note)
+    return Observations(values[dated], calendar.labels[dated], np.flatnonzero(dated), calendar.note)
+
+
+def _needs_no_checks(values: Floats) -> bool:
+    """Say whether an array holds floats, with no infinity and no empty column."""
+    if values.dtype != np.float64:
+        return False
+    if math.isfinite(np.add.reduce(values, axis=None)):
+        return True
+    return not (np.isinf(values).any() or np.isnan(values).all(axis=0).any())
+
+
+def _unbroken_calendar(table: pd.DataFrame) -> Calendar:
+    try:
+        return read_calendar(table, repair=False)
+    except InputError as error:
+        # The usual remedy, missing="drop", does not apply here.
+        cause = str(error).partition(". ")[0]
+        advice = "A DSGE model needs a row for every period, in order; leave NaN where a value is missing."
+        raise InputError(f"{cause}. {advice}") from None

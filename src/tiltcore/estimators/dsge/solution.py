@@ -15,6 +15,7 @@ from tiltcore.data.dates import future_labels
 from tiltcore.data.frame import Data, Frame
 from tiltcore.densities.density import ImpliesDensity
 from tiltcore.estimators.dsge.base import SolvedDensity
+from tiltcore.estimators.dsge.definition import DSGEDefinition
 from tiltcore.estimators.dsge.filtering import Filtered, Gaussian
 from tiltcore.estimators.dsge.observations import read_observations
 from tiltcore.estimators.dsge.statespace import StateSpace
@@ -26,8 +27,6 @@ from tiltcore.runtime.threads import serial_blas
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from tiltcore.estimators.dsge.model import DSGE
-
 MAX_STEPS = 10**6
 
 
@@ -37,16 +36,16 @@ class Solution(ImpliesDensity):
     Tables hold the variables, and then the observables that are not simply a variable of the same name.
     """
 
-    def __init__(self, model: DSGE, values: Floats) -> None:
+    def __init__(self, model: DSGEDefinition, values: Floats) -> None:
         self._model, self._values = model, values
-        self._space = space = StateSpace.at(model._canonical, values).require(stationary=False)
+        self._space = space = StateSpace.at(model.canonical, values).require(stationary=False)
         observables, own = space.model.observables, len(space.model.variables)
         unit, names = np.eye(len(space.steady)), space.model.variables
         # An observable that shares a variable's name, but is not that variable, is told apart.
         labels = {
             k: f"{name} (observed)" if name in names else name
             for k, name in enumerate(observables)
-            if not model._is_plain(name)
+            if not model.is_plain_variable(name)
         }
         rows = list(labels)
         self._names, self._select = (*names, *labels.values()), np.vstack([unit[:own], space.observed[rows]])
@@ -59,7 +58,7 @@ class Solution(ImpliesDensity):
 
     @property
     def params(self) -> dict[str, float]:
-        return dict(zip(self._model.params, self._values.tolist(), strict=True))
+        return dict(zip(self._model.parameters.names, self._values.tolist(), strict=True))
 
     @property
     def roots(self) -> Floats:
@@ -191,7 +190,7 @@ class Solution(ImpliesDensity):
     @serial_blas
     def _filtered(self, data: Data, blank: int = 0) -> tuple[Filtered, pd.Index[Any]]:
         frame = Frame(data)
-        space = StateSpace.at(self._model._observing(frame), self._values)
+        space = StateSpace.at(self._model.observing(frame.names), self._values)
         observed = read_observations(frame, space.model.observables)
         return Filtered(space, np.pad(observed.values, ((0, blank), (0, 0)), constant_values=np.nan)), observed.labels
 

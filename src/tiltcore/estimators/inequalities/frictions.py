@@ -13,8 +13,8 @@ from tiltcore._types import Floats
 from tiltcore.data.dates import read_calendar
 from tiltcore.data.frame import Frame
 from tiltcore.estimators.dsge.canonical import Canonical
-from tiltcore.estimators.dsge.filtering import Filtered
-from tiltcore.estimators.dsge.model import DSGE
+from tiltcore.estimators.dsge.filtering import prediction_errors
+from tiltcore.estimators.dsge.model import DSGE, dsge_definition
 from tiltcore.estimators.dsge.observations import read_observations
 from tiltcore.estimators.dsge.statespace import StateSpace
 from tiltcore.language import syntax
@@ -39,7 +39,8 @@ class Frictions:
 
     def __init__(self, model: DSGE, conditions: str | Sequence[str]) -> None:
         self._dsge = check.instance("model", model, DSGE, "a DSGE model")
-        own, conditions = model._parameters, check.names("conditions", conditions)
+        own = dsge_definition(model).parameters
+        conditions = check.names("conditions", conditions)
         self._conditions = Model(
             conditions,
             model.params,
@@ -48,7 +49,7 @@ class Frictions:
         )
         used = syntax.columns_in(equation.residual for equation in definition_of(self._conditions).equations)
         if not any(column.name.startswith(ERROR) for column in used):
-            example = (*model._canonical.observables, *model.variables)[0]
+            example = (*dsge_definition(model).canonical.observables, *model.variables)[0]
             raise InputError(f'No condition uses a prediction error, as "{ERROR}{example} <= 0" does.')
 
     def decision_wedges(
@@ -59,22 +60,22 @@ class Frictions:
         Each such wedge is expected to decay at the rate `persistence`: one number, or one for each equation. The signs
         in a column turn the known sign of a wedge in that equation into conditions.
         """
-        model = self._dsge
-        rates, count = check.real_array("persistence", persistence), len(model._equations)
+        model = dsge_definition(self._dsge)
+        rates, count = check.real_array("persistence", persistence), len(model.equations)
         if rates.shape not in ((), (count,)) or not (np.abs(rates) < 1).all():
             raise InputError(f"persistence must be one number or {count}, each between -1 and 1.")
         # No name in an equation can hold a backtick.
         wedges, shocks = ([Column(f"`{kind}{k}") for k in range(count)] for kind in ("wedge", "shock"))
         perturbed, laws = [], []
-        for equation, wedge, shock, rate in zip(model._equations, wedges, shocks, rates + np.zeros(count), strict=True):
+        for equation, wedge, shock, rate in zip(model.equations, wedges, shocks, rates + np.zeros(count), strict=True):
             perturbed.append(Equation(equation.text, syntax.add(equation.residual, syntax.negate(wedge)), False))
             expected = syntax.multiply(Number(float(rate)), Column(wedge.name, -1))
             laws.append(Equation("", syntax.add(wedge, syntax.negate(syntax.add(expected, shock))), False))
-        sizes = {**model._shocks, **{shock.name: Number(1.0) for shock in shocks}}
-        canonical = Canonical([*perturbed, *laws], model._parameters.names, sizes, {})
-        impact = StateSpace.at(canonical, model._values(params)).require(stationary=False).impact
-        rows = [canonical.variables.index(name) for name in model.variables]
-        return pd.DataFrame(impact[rows, -count:], list(model.variables), [x.text for x in model._equations])
+        sizes = {**model.shocks, **{shock.name: Number(1.0) for shock in shocks}}
+        canonical = Canonical([*perturbed, *laws], model.parameters.names, sizes, {})
+        impact = StateSpace.at(canonical, model.values(params)).require(stationary=False).impact
+        rows = [canonical.variables.index(name) for name in self._dsge.variables]
+        return pd.DataFrame(impact[rows, -count:], list(self._dsge.variables), [x.text for x in model.equations])
 
     def __repr__(self) -> str:
         return f"Frictions({self._dsge!r}, {list(self._conditions.equations)})"
@@ -84,7 +85,7 @@ class PredictionErrors:
     """`stand_ins` are columns to align in place of the errors. Each holds where to find them in `at`."""
 
     def __init__(self, model: DSGE, frame: Frame) -> None:
-        self._canonical = model._observing(frame)
+        self._canonical = dsge_definition(model).observing(frame.names)
         self._observed = read_observations(frame, self._canonical.observables).values
         periods, width = read_calendar(frame.table, repair=False).periods, self._observed.shape[1]
         self.stand_ins = {
@@ -94,5 +95,4 @@ class PredictionErrors:
 
     def at(self, values: Floats) -> Floats:
         space = StateSpace.at(self._canonical, values)
-        states = Filtered(space, self._observed).states[:-1]
-        return np.ravel(self._observed - space.means - states @ space.joint[0][: len(space.means)].T)
+        return prediction_errors(space, self._observed).ravel()

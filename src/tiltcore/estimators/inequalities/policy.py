@@ -16,7 +16,7 @@ from tiltcore._types import Floats
 from tiltcore.compiler.programs import compile_program, empty_padded, run_along
 from tiltcore.data.frame import Data
 from tiltcore.estimators.dsge.canonical import Canonical, linear_terms
-from tiltcore.estimators.dsge.model import DSGE
+from tiltcore.estimators.dsge.model import DSGE, dsge_definition
 from tiltcore.estimators.dsge.solution import Solution
 from tiltcore.estimators.dsge.statespace import StateSpace
 from tiltcore.language import syntax
@@ -55,8 +55,10 @@ class Policy:
         The rule reads its own past, and the smoothed history of the other variables, which it does not change. Its
         shock is left out.
         """
-        model, names = self._model, self._model._parameters.names
-        rules = [x for x in model._equations if syntax.parameters_in([x.residual]) & set(self._coefficients)]
+        model = self._model
+        definition = dsge_definition(model)
+        names = definition.parameters.names
+        rules = [x for x in definition.equations if syntax.parameters_in([x.residual]) & set(self._coefficients)]
         if len(rules) != 1:
             raise InputError(f"A path needs the coefficients in one equation, and they are in {len(rules)}.")
         terms = {
@@ -66,7 +68,7 @@ class Policy:
         if instrument.shift or any(key.name == instrument.name and key.shift > 0 for key in terms if key):
             raise InputError(f"{rules[0].text!r} must begin with this period's instrument, and hold no lead of it.")
         program = compile_program(tuple(terms.values()), scalars=tuple(map(Parameter, names)))
-        values = model._values(self._before | self._coefficients)
+        values = definition.values(self._before | self._coefficients)
         weights = dict(zip(terms, run_along(program, values, empty_padded(0, 1), 1)[:, 0], strict=True))
         history = model.solve(self._before)._history(data, [key for key in terms if key])
 
@@ -99,11 +101,12 @@ def optimize_rule(
     weights = named_values("loss", loss)
     if not np.isfinite(upper - lower).all() or not weights or min(weights.values()) < 0:
         raise InputError("The coefficients need finite bounds, and the loss needs weights that are not negative.")
-    targets = {text: (model._parse(text), Number(0.0)) for text in weights}
-    canonical = Canonical(model._equations, model._parameters.names, model._shocks, targets)
+    definition = dsge_definition(model)
+    targets = {text: (definition.parse(text), Number(0.0)) for text in weights}
+    canonical = Canonical(definition.equations, definition.parameters.names, definition.shocks, targets)
 
     def loss_at(changes: Mapping[str, float]) -> float:
-        space = StateSpace.at(canonical, model._values(params | dict(changes)))
+        space = StateSpace.at(canonical, definition.values(params | dict(changes)))
         if space.status:
             return math.inf
         past, fresh = (matrix[: len(weights)] for matrix in space.joint)
@@ -118,7 +121,7 @@ def optimize_rule(
 
     shares = (np.array([params[name] for name in names]) - lower) / (upper - lower)
     angles = min(np.arcsin(np.clip(2 * shares - 1, -1, 1)), np.zeros(len(names)), key=objective)
-    StateSpace.at(canonical, model._values(params | named(angles))).require(stationary=True)
+    StateSpace.at(canonical, definition.values(params | named(angles))).require(stationary=True)
     for _ in range(_RESTARTS):
         simplex = angles + np.vstack([np.zeros(len(names)), 0.3 * np.eye(len(names))])
         options: Any = {"initial_simplex": simplex, "xatol": 1e-6, "fatol": 1e-11, "maxfev": 1000 * len(names)}

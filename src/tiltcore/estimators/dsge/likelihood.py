@@ -1,0 +1,94 @@
+"""The Gaussian likelihood of a DSGE model, as a function of its free parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tiltcore import _checks as check
+from tiltcore._types import Floats
+from tiltcore.estimators.dsge.canonical import Canonical
+from tiltcore.estimators.dsge.observations import Observations
+from tiltcore.estimators.dsge.statespace import StateSpace
+from tiltcore.language.model import Parameters
+from tiltcore.markov_chains.targets import Target
+from tiltcore.numerics.differences import Differences, first_steps
+from tiltcore.runtime.checkpoints import digest
+
+
+class LoglikeAndScores(NamedTuple):
+    """The log-likelihood at a point, and each period's derivative of its term."""
+
+    loglike: float
+    scores: Floats  # (free parameters, periods)
+
+
+class DSGELikelihood(Target):
+    """The sum over periods of log p(y_t | y_1, ..., y_t-1), from the Kalman filter with a stationary start.
+
+    A point is rejected if the model has not exactly one stationary solution there, or is stochastically singular.
+    """
+
+    description = "likelihood of a DSGE model"
+
+    def __init__(self, canonical: Canonical, parameters: Parameters, observations: Observations) -> None:
+        self.canonical = canonical
+        self.parameters = parameters
+        self.observations = observations
+        self.over(parameters, parameters.start)
+        self._steps = first_steps(self.start)
+
+        # Sorted by name, so that the order in which a model lists its observables does not matter.
+        series = observations.values.T[np.argsort(canonical.observables)]
+        self.data_digest = digest(*series)[:8]
+        names = check.listing(canonical.observables, 12)
+        labels = observations.labels
+        periods = f"{len(labels):,} periods, from {labels[0]} to {labels[-1]}"
+        self.facts = (("Data", f"{names}; {periods}; digest {self.data_digest}"),)
+
+    def by_period(self, x: Floats) -> Floats | None:
+        """Return each period's term of the log-likelihood, or None if x is rejected."""
+        observed = self.observations.values
+        terms = np.empty(len(observed))
+        status = self.canonical.system.loglike(self.parameters.complete(x), observed, terms)
+        if status:
+            return None
+        return terms
+
+    def value(self, x: Floats) -> float:
+        terms = self.by_period(x)
+        if terms is None:
+            return -math.inf
+        return float(terms.sum())
+
+    def with_scores(self, x: Floats) -> LoglikeAndScores | None:
+        """Return the log-likelihood and its scores, by finite differences, or None if either is undefined."""
+        terms = self.by_period(x)
+        if terms is None:
+            return None
+        # Far from the data the terms are huge, and a step sized by their change would be lost in rounding.
+        gauge = 1 / max(1.0, float(terms.std()))
+        differences = Differences(self.by_period, np.array([self.lower, self.upper]), 1e-4, gauge)
+        scores = np.array([differences.sized(x, terms, position, step)[0] for position, step in enumerate(self._steps)])
+        if not np.isfinite(scores).all():
+            return None
+        return LoglikeAndScores(float(terms.sum()), scores)
+
+    def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
+        found = self.with_scores(x)
+        if found is None:
+            return -math.inf, x
+        return found.loglike, found.scores.sum(axis=1)
+
+    def explain(self, x: Floats) -> None:
+        values = self.parameters.complete(x)
+        observed = self.observations.values
+        status = self.canonical.system.loglike(values, observed, np.empty(len(observed)))
+        if status:
+            raise StateSpace.at(self.canonical, values).failure(status)
+
+    def _as_target(self, mentioned: Sequence[str]) -> Target:
+        return self

@@ -1,0 +1,120 @@
+"""The likelihood or posterior of a DSGE model, as the shared estimation code sees it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tiltcore._types import Floats
+from tiltcore.estimation.problem import Estimate, EstimationProblem, UnavailableError, no_penalty
+from tiltcore.estimators.dsge.filtering import prediction_errors
+from tiltcore.estimators.dsge.likelihood import DSGELikelihood
+from tiltcore.estimators.dsge.statespace import StateSpace
+from tiltcore.inference.criterion_test import Profile
+from tiltcore.markov_chains.priors import Prior
+from tiltcore.markov_chains.targets import LogPosterior, Target
+from tiltcore.numerics.constrained import Penalty
+from tiltcore.numerics.optimize import Minimum, Point, accept_stall, minimize
+
+# Scores by finite differences can stall a search. It has converged if it is within this many standard errors.
+_STALL_DISTANCE = 1e-2
+
+
+class DSGEProblem(EstimationProblem):
+    """Minus the log posterior, which with no priors is minus the log-likelihood.
+
+    Attributes
+    ----------
+    priors
+        The prior of each free parameter that has one, by position.
+    bounds
+        The lower and the upper bounds of the search, which lie just inside the support of each prior.
+    """
+
+    test_name = "Likelihood-ratio test"
+    why_no_rows = "a posterior mode rests on its priors as well as on the rows, and has no sandwich; use mcmc"
+    why_no_bootstrap = (
+        "the Kalman filter needs the periods in their order, so rows cannot be resampled; "
+        "fit again to paths from solution().simulate, or use mcmc"
+    )
+
+    def __init__(self, likelihood: DSGELikelihood, posterior: LogPosterior) -> None:
+        self.likelihood = likelihood
+        self.parameters = likelihood.parameters
+        self.priors = posterior.priors
+        self.bounds = _inside_supports(posterior)
+        method = "posterior mode" if self.priors else "maximum likelihood"
+        self.title = f"DSGE model, {method}"
+
+    def objective(self, x: Floats) -> Point | None:
+        """Return the value and gradient, with the outer product of the centred scores plus the priors' curvature."""
+        log_prior = self._log_prior(x)
+        if not math.isfinite(log_prior):
+            return None
+        found = self.likelihood.with_scores(x)
+        if found is None:
+            return None
+        gradient = found.scores.sum(axis=1)
+        centred = found.scores - found.scores.mean(axis=1, keepdims=True)
+        metric = centred @ centred.T
+        for position, prior in self.priors.items():
+            gradient[position] += prior.slope(x[position])
+            # The second term keeps the metric regular where a prior has no curvature.
+            metric[position, position] += prior.precision(x[position]) + 0.1 / _interquartile_range(prior) ** 2
+        return Point(-found.loglike - log_prior, -gradient, metric, found)
+
+    def descend(self, start: Floats, penalize: Penalty = no_penalty) -> Minimum | None:
+        def penalized(x: Floats) -> Point | None:
+            return penalize(x, self.objective(x))
+
+        start = np.clip(start, *self.bounds)
+        first = penalized(start)
+        if first is None:
+            return None
+        found = minimize(penalized, start, first, self.bounds, max_iterations=500, tolerance=1e-10)
+        return accept_stall(found, self.bounds, _STALL_DISTANCE)
+
+    def profile(self, estimate: Estimate) -> Profile:
+        if self.priors:
+            reason = "a posterior mode's criterion includes its priors, so that its rise is not chi-square; use mcmc"
+            raise UnavailableError("profile", reason)
+        # A search that stalled leaves the objective up to half the squared distance above its minimum.
+        return replace(super().profile(estimate), noise=_STALL_DISTANCE**2, slack=1e-5)
+
+    def target(self, estimate: Estimate, mentioned: Sequence[str]) -> Target:
+        return self.likelihood
+
+    def residuals(self, estimate: Estimate) -> pd.DataFrame:
+        """Return each observable less its prediction from the periods before, which is NaN where it is missing."""
+        canonical = self.likelihood.canonical
+        observations = self.likelihood.observations
+        space = StateSpace.at(canonical, self.parameters.complete(estimate.x))
+        errors = prediction_errors(space, observations.values)
+        return pd.DataFrame(errors, observations.labels.copy(), list(canonical.observables))
+
+    def _log_prior(self, x: Floats) -> float:
+        total = 0.0
+        for position, prior in self.priors.items():
+            if not prior.lower < x[position] < prior.upper:
+                return -math.inf
+            total += prior(x[position])
+        return total
+
+
+def _inside_supports(posterior: LogPosterior) -> tuple[Floats, Floats]:
+    """Return the bounds moved in a little, since a prior has no density at the very end of its support."""
+    lower = posterior.lower.copy()
+    upper = posterior.upper.copy()
+    for position, prior in posterior.priors.items():
+        margin = 1e-7 * _interquartile_range(prior)
+        lower[position] += margin
+        upper[position] -= margin
+    return lower, upper
+
+
+def _interquartile_range(prior: Prior) -> float:
+    return float(prior.quartiles[2] - prior.quartiles[0])
