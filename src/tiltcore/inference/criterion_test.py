@@ -27,6 +27,7 @@ from tiltcore.numerics.rank import inverse_root
 _FURTHEST = 200.0
 # What the root of the statistic is taken to exceed its critical value by, where the restricted search fails.
 _FAILED = 10.0
+_MAX_FAILURES = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -133,7 +134,7 @@ class _Limit:
                 return float(bound)
             near = far
             far = min(2 * near, room)
-        distance = brentq(self._excess, near, far, xtol=1e-5)
+        distance = brentq(self._excess_until_hopeless, near, far, xtol=1e-5)
         limit = float(estimate + self._side * distance * self._error)
         if abs(self._excess(distance)) <= 0.05 and self._profile.trusted(self._minima[distance]):
             return limit
@@ -144,6 +145,13 @@ class _Limit:
             )
         )
         return math.nan
+
+    def _excess_until_hopeless(self, distance: float) -> float:
+        """Zero, which ends the search for a root, once it only seeks the edge of where the restricted search fails."""
+        if list(self._excesses.values()).count(_FAILED) >= _MAX_FAILURES:
+            self._excesses.setdefault(distance, _FAILED)
+            return 0.0
+        return self._excess(distance)
 
     def _excess(self, distance: float) -> float:
         """By how much the root of the statistic exceeds its critical value at that distance."""
@@ -163,8 +171,10 @@ class _Limit:
         found = profile.restricted(constraint, start)
         if found is None:
             return _FAILED
-        self._minima[distance] = found
         rise = found.point.value - profile.least
+        if rise < -profile.noise and not profile.trusted(found):
+            return _FAILED
+        self._minima[distance] = found
         if rise < -profile.noise:
             raise InputError(
                 f"The fit is only a local optimum: it is better at {self._name} = {found.x[self._position]:.6g}. "

@@ -121,7 +121,7 @@ class Estimator:
             TiltingProblem(title, optimum, target, refit),
             SearchResult(best, maximum.maxima, sum(found.searches for found in maximum.maxima)),
             uncertainty,
-            report_of(findings, self.joint, self.automatic, self.checked),
+            report_of(findings, np.sqrt(uncertainty.covariance.diagonal()), self.joint, self.automatic, self.checked),
             _optimum=optimum,
             _base_check=findings.base_check,
             llf=result.loglike,

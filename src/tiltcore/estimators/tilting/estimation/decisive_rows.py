@@ -7,7 +7,7 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import SpecificationWarning
 from tiltcore._types import Floats
-from tiltcore.data.sample import Sample
+from tiltcore.conditional.problem import ConditionalProblem
 
 # A row is decisive if it holds this share of a sum over all rows, and as much as this many typical rows.
 _SHARE = 0.3
@@ -24,8 +24,10 @@ def squared_shares(series: Floats) -> Floats:
     return np.nan_to_num(shares, nan=0.0, posinf=0.0)
 
 
-def decisive_rows(sample: Sample, shares: dict[str, Floats]) -> list[SpecificationWarning]:
+def decisive_rows(problem: ConditionalProblem, shares: dict[str, Floats]) -> list[SpecificationWarning]:
     """Warn if a row holds a large share of any of those sums. Each key says what its shares, (rows,), are of."""
+    sample = problem.sample
+    family = problem.base.family
     threshold = max(_SHARE, _TYPICAL_ROWS / len(sample))
     decided = {name: share for name, share in shares.items() if share.max() > threshold}
     if not decided:
@@ -34,7 +36,7 @@ def decisive_rows(sample: Sample, shares: dict[str, Floats]) -> list[Specificati
     name = max(decided, key=lambda name: decided[name].max())
     largest = int(decided[name].argmax())
     remedy = "Compare the estimate without such rows"
-    if sample.in_time:
+    if sample.in_time and not (family.recursive or family.random_scale):
         remedy = "Compare the estimate on a sample without them, or under a base with GARCH or Student-t errors"
     return [
         SpecificationWarning(

@@ -9,17 +9,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tiltcore import _checks as check
-from tiltcore._errors import ConvergenceError, IdentificationWarning, InputError, TiltcoreWarning
+from tiltcore._errors import ConvergenceError, IdentificationWarning, InfeasibleError, InputError, TiltcoreWarning
 from tiltcore._types import Bools, Floats
 from tiltcore.estimation.search import LocalMinimum
 from tiltcore.estimators.tilting.estimation.search import Search
 from tiltcore.estimators.tilting.likelihood import audit
 from tiltcore.estimators.tilting.likelihood.evaluator import Evaluation
 from tiltcore.numerics.cubature import Cubature
+from tiltcore.numerics.integration import MAX_ORDER, Quadrature
 from tiltcore.numerics.minima import distinct_minima
 from tiltcore.numerics.optimize import Minimum, Point
 
 _MAX_REFINEMENTS = 3
+# A search moves to a rule that is itself inaccurate only if a likelihood on it computes at most this many residuals.
+_WORTH_A_GAMBLE = 1 << 21
+# Where no start has a tilt, product rules are refined up to this many nodes.
+_MAX_RESCUE_NODES = 1 << 13
 # Squared distances in standard errors. A search this near a known maximum would end there.
 _JOINING = 0.25
 # A parameter has run off if it is this many times its usual size: during a search, and where one fails.
@@ -71,6 +76,11 @@ class Maximizer:
             return Maximum(scout, best, result, audit.integration_error(scout.evaluator, result), ran_off=True)
 
         # A higher likelihood counts for nothing where the tilt does not exist.
+        if len(distinct) > 1:
+            sound = [
+                pair for pair in distinct if not audit.integration_error(scout.evaluator, pair[0].point.detail).is_lost
+            ]
+            distinct = sound or distinct
         settled: list[Maximum] = []
         for end, _ in distinct:
             settled.append(self._settle(search, scout, end))
@@ -119,7 +129,9 @@ class Maximizer:
             return None
 
         hessian = None if search.joint or search.kinked else self.information
-        return search.run(start, first, abandon=abandon, tick=self.tick, rough=rough, hessian=hessian)
+        return search.run(
+            start, first, abandon=abandon, tick=self.tick, rough=rough, optional=bool(known), hessian=hessian
+        )
 
     def _usual_sizes(self, search: Search, start: Floats, first: Point) -> Floats:
         with np.errstate(divide="ignore"):
@@ -148,6 +160,9 @@ class Maximizer:
             # Where no rule finds a tilt, a search on a larger one only takes longer to say so.
             if evaluator is search.evaluator or math.isinf(error.size):
                 break
+            if not error.tolerable and (attempt or evaluator.cost > _WORTH_A_GAMBLE):
+                error = max(error, audit.integration_error(search.evaluator, result), key=lambda error: error.size)
+                break
             finer = search.on(evaluator)
             first = finer.objective(found.x)
             if first is None:
@@ -164,6 +179,12 @@ class Maximizer:
             raise InputError("The base is not admissible at the start values of the parameters that it shares.")
         try:
             evaluator.require(result, "the start values")
+        except InfeasibleError:
+            # A tilt that is much narrower than the base may fall between the nodes.
+            denser = self._denser_with_a_start(search, starts)
+            if denser is None:
+                raise
+            return self.maximize(denser, starts, blamed)
         except ConvergenceError:
             if not (self.automatic and isinstance(evaluator.rule, Cubature)):
                 raise
@@ -171,6 +192,18 @@ class Maximizer:
             plain = evaluator.with_rule(search.problem.conditions.rule())
             return self.maximize(search.on(plain), starts, blamed)
         raise InputError("The scores overflow at the start values. Start nearer to values that fit the data.")
+
+    def _denser_with_a_start(self, search: Search, starts: Sequence[Floats]) -> Search | None:
+        """The search on a finer product rule, if the rule may be changed and some start has a tilt on that."""
+        evaluator = search.evaluator
+        while self.automatic and isinstance(evaluator.rule, Quadrature):
+            evaluator = evaluator.finer()
+            if evaluator.projector.node_count > _MAX_RESCUE_NODES or getattr(evaluator.rule, "order", 0) > MAX_ORDER:
+                break
+            denser = search.on(evaluator)
+            if any(denser.objective(start) is not None for start in starts):
+                return denser
+        return None
 
 
 def _nearby(known: list[Minimum], x: Floats) -> Minimum | None:

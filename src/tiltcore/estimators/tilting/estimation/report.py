@@ -65,8 +65,11 @@ class Findings:
         )
 
 
-def report_of(findings: Findings, joint: bool, automatic: bool, checked: bool) -> Report:
-    """The report of a fit. A refit is not `checked`, and an `automatic` rule is one that the user did not choose."""
+def report_of(findings: Findings, errors: Floats, joint: bool, automatic: bool, checked: bool) -> Report:
+    """The report of a fit with those standard errors.
+
+    A refit is not `checked`, and an `automatic` rule is one that the user did not choose.
+    """
     maximum = findings.maximum
     opinion = findings.opinion
     search = maximum.search
@@ -88,7 +91,7 @@ def report_of(findings: Findings, joint: bool, automatic: bool, checked: bool) -
         warnings += opinion.doubts_about_data(findings.influence)
         warnings += findings.weak_identification
     if maximum.found.converged and has_tilt:
-        warnings += opinion.disagreement(maximum.found.x[: search.k])
+        warnings += opinion.disagreement(maximum.found.x[: search.k], errors)
 
     return Report(
         nobs=len(problem.sample),

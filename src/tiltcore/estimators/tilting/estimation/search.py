@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
@@ -44,9 +43,8 @@ _FINISHED = 2e-3
 _ROUGH = 0.05
 _SAME_CURVATURE = 0.15
 _MAX_FINISHING_STEPS = 6
-# A search is audited after this many steps, and is lost if a finer rule would move it by this many standard errors.
+# A search is audited after this many steps.
 _AUDIT_INTERVAL = 6
-_LOST = 2.0
 
 # Counts evaluations of the likelihood, for a progress bar.
 Tick: TypeAlias = Callable[[int], object]
@@ -110,21 +108,25 @@ class Search:
         abandon: Abandon = lambda x, point: None,
         tick: Tick = lambda _: None,
         rough: bool = False,
+        optional: bool = False,
         hessian: Floats | None = None,
     ) -> Minimum:
         """Search with centres that follow the tilt, then finish with them held, where all is smooth.
 
-        A `rough` search stops near the maximum. `hessian` is a first guess of the objective's.
+        A `rough` search stops near the maximum, and an `optional` one follows another that has found a maximum.
+        `hessian` is a first guess of the objective's.
         """
         reasons: list[str] = []
         iterations = itertools.count(1)
+        # On other rules, refinement may yet rescue the only search there is.
+        watched = optional or isinstance(self.evaluator.rule, Cubature)
 
         def objective(x: Floats, held: Layout | None = None) -> Point | None:
             tick(1)
             return penalize(x, self.point(self.evaluate(x, held)))
 
         def give_up(x: Floats, point: Point) -> str | None:
-            due = next(iterations) % _AUDIT_INTERVAL == 0
+            due = watched and next(iterations) % _AUDIT_INTERVAL == 0
             if reason := self._drifting(x) or abandon(x, point) or (self._in_the_tail(point) if due else None):
                 reasons.append(reason)
             return reason
@@ -271,11 +273,9 @@ class Search:
         return (axes / sizes[informative]) @ axes.T, bool((sizes > _FLAT).all())
 
     def _in_the_tail(self, point: Point) -> str | None:
-        """A reason to give up a long search whose tilts have left the region where adapted nodes can follow them."""
-        if not isinstance(self.evaluator.rule, Cubature):
-            return None
+        """A reason to give up a long search whose tilts have left the region where the nodes can follow them."""
         error = audit.integration_error(self.evaluator, point.detail)
-        if math.isfinite(error.loglike) and (error.shift or 0.0) < _LOST:
+        if not error.is_lost:
             return None
         return "it reached values at which the tilt rests on the far tail of the base"
 

@@ -19,6 +19,7 @@ from tiltcore.conditional.problem import ConditionalProblem
 from tiltcore.estimators.tilting.estimation.decisive_rows import decisive_rows, squared_shares
 from tiltcore.inference.long_run import LongRun
 from tiltcore.inference.sandwich import sandwich
+from tiltcore.language import syntax
 from tiltcore.numerics.stacks import times
 from tiltcore.results.base_check import BaseCheck
 
@@ -27,6 +28,8 @@ ALTERNATIVE = "gmm(model, data, instruments=OptimalInstruments(base))"
 _PARTED = 0.5
 # Parameters shared with the base make the tilted estimate more efficient, and the gap then has a variance of its own.
 _PARTED_IF_SHARED = 2.5
+# The ratio of the two standard errors, which is one to first order under a right base.
+_INEFFICIENT = 2.0
 
 
 class SecondOpinion:
@@ -91,13 +94,13 @@ class SecondOpinion:
         names = pd.Index(parameters.names)
         return BaseCheck(pd.Series(values, names), pd.Series(errors, names), distance, self.reason)
 
-    def disagreement(self, tilted: Floats) -> list[TiltcoreWarning]:
-        """A warning if the two estimates part."""
+    def disagreement(self, tilted: Floats, errors: Floats) -> list[TiltcoreWarning]:
+        """A warning if the two estimates part, or if the tilted one's standard `errors` are far larger."""
         if self.estimate is None:
             return []
         gaps = self._gaps(tilted)
         if gaps.max() <= (_PARTED_IF_SHARED if len(self._problem.free_shared) else _PARTED):
-            return []
+            return self._inefficiency(errors)
         worst = int(gaps.argmax())
         return [
             SpecificationWarning(
@@ -129,7 +132,7 @@ class SecondOpinion:
                 shares[f"the variance of the estimate of {name!r}"] = share
         root = self._root
         if root is None or root.instruments is None:
-            return [*decisive_rows(problem.sample, shares)]
+            return [*decisive_rows(problem, shares)]
 
         instruments = root.instruments
         observed = problem.residuals.differentiate(problem.parameters.complete(root.x), problem.observed)
@@ -145,7 +148,7 @@ class SecondOpinion:
         # A derivative that is known in advance leaves only rounding error.
         random = np.abs(derivative_surprises).max(axis=2) > 1e-9 * np.abs(observed[1:]).max(axis=2)
         series = np.vstack([surprises, derivative_surprises[random]])
-        return [*ignored_columns(problem, series, self._long_run), *decisive_rows(problem.sample, shares)]
+        return [*ignored_columns(problem, series, self._long_run), *decisive_rows(problem, shares)]
 
     def advice(self) -> str:
         """A sentence for when the tilt fails, on what to use instead."""
@@ -154,6 +157,19 @@ class SecondOpinion:
         if self.estimate is None:
             return "gmm and robust_set, with instruments that you list, need neither a base nor a tilt."
         return f"{ALTERNATIVE} needs no tilt, and gives {self._problem.parameters.describe(self.estimate)}."
+
+    def _inefficiency(self, errors: Floats) -> list[TiltcoreWarning]:
+        ratios = np.nan_to_num(errors / self.errors)
+        worst = int(ratios.argmax())
+        if ratios[worst] <= _INEFFICIENT:
+            return []
+        return [
+            SpecificationWarning(
+                f"The standard error of {self._problem.parameters.free_names[worst]!r} is {ratios[worst]:.1f} times "
+                "that from optimal instruments (see base_check). Under a right base the two agree, so the base may "
+                f"be wrong, or identification weak. Try a richer base, or report {ALTERNATIVE}."
+            )
+        ]
 
     def _solve(self, start: Floats) -> None:
         self._chamberlain = Chamberlain(self._problem)
@@ -173,12 +189,23 @@ class SecondOpinion:
 def _dating_hint(problem: ConditionalProblem) -> str:
     """A sentence for equations that may have a shock of their own, and were taken to hold given its period."""
     current = [c for c in problem.conditions.given if c.shift == 0 and c.name in problem.density.variables]
-    if problem.dates.stated or problem.date != 1 or not current:
+    if problem.dates.stated or problem.date != 1 or not current or not _is_linear(problem):
         return ""
     return (
         f" The conditions take {check.listing(current)} as known. An equation with a shock of its own, such as a "
         "policy rule or a Phillips curve, holds only given last period: state Model(..., given=-1)."
     )
+
+
+def _is_linear(problem: ConditionalProblem) -> bool:
+    """Whether the equations are linear in what the base draws, as behavioural equations with shocks usually are."""
+    drawn = set(problem.base.family.drawn)
+    for expression in problem.residuals.expressions or ():
+        for column in drawn.intersection(syntax.columns_in([expression])):
+            coefficient = syntax.linear_coefficient(expression, column)
+            if coefficient is None or drawn.intersection(syntax.columns_in([coefficient])):
+                return False
+    return True
 
 
 def _why_inapplicable(problem: ConditionalProblem) -> str | None:

@@ -18,6 +18,7 @@ TOLERABLE = 0.01
 _SCORE_WEIGHT = 0.2
 # In standard errors.
 _SHIFT_AIM = 0.01
+_LOST = 2.0
 # Product rules are cheap enough to get the level of the log-likelihood right too.
 _QUADRATURE_AIM = 1e-7
 # Quadrature converges more slowly along a shock that passes through a quantile function.
@@ -48,6 +49,11 @@ class Error(NamedTuple):
     @property
     def tolerable(self) -> bool:
         return self.size <= TOLERABLE
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether the tilt has gone so far into the tail that the likelihood says nothing."""
+        return math.isinf(self.loglike) or (self.shift or 0.0) > _LOST
 
     @property
     def small(self) -> bool:
@@ -137,9 +143,8 @@ def _affordable(evaluator: Evaluator) -> bool:
     nodes = evaluator.projector.node_count
     rule = evaluator.rule
     if isinstance(rule, Cubature):
-        values = nodes * len(evaluator.problem.sample) * evaluator.problem.residuals.count
         # The rule that would audit it has up to four times as many.
-        return rule.level < MAX_LEVEL and 4 * values <= _MAX_ADAPTED_VALUES
+        return rule.level < MAX_LEVEL and 4 * evaluator.cost <= _MAX_ADAPTED_VALUES
     return nodes <= _MAX_AUTOMATIC_NODES and getattr(rule, "order", 0) <= MAX_ORDER
 
 
@@ -149,7 +154,7 @@ def integration_warning(evaluator: Evaluator, error: Error, where: str) -> Integ
     if family.random_scale:
         lighter_tails.append("a smaller max_scale")
     if family.positive:
-        lighter_tails.append("returns in levels instead of logs")
+        lighter_tails.append(f"{check.listing(family.positive, 3)} in levels instead of logs")
     if math.isinf(error.size):
         remedies = ", ".join([*lighter_tails, "other values"])
         return IntegrationWarning(

@@ -109,6 +109,11 @@ class Evaluator:
         return Evaluator, (self.problem, self.rule, self.threads, self.interpolation)
 
     @property
+    def cost(self) -> int:
+        """How many residuals one pass over the nodes of every row computes."""
+        return self.projector.node_count * len(self.problem.sample) * self.problem.residuals.count
+
+    @property
     def is_closed_form(self) -> bool:
         return isinstance(self.projector, CubatureProjector) and self.projector.is_closed_form
 
