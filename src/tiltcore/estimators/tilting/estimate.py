@@ -105,8 +105,12 @@ def read_interpolation(tolerance: float | None) -> float | None:
 
 
 def _require_enough_rows(problem: ConditionalProblem, joint: bool, long_run: LongRun) -> None:
+    """Refuse a sample with too few rows, or clusters, for the covariance of the estimates."""
     structural = len(problem.parameters.free)
-    count, rows = structural + joint * len(problem.base.names), len(problem.sample)
+    rows = len(problem.sample)
+    count = structural
+    if joint:
+        count += len(problem.base.names)
     if rows <= count + 1 or long_run.terms(rows) <= structural:
         unit = "rows" if rows <= count + 1 else "clusters"
         raise InputError(f"Too few {unit} ({long_run.terms(rows)}) for {check.counted(count, 'parameter')}.")

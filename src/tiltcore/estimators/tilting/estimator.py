@@ -22,7 +22,8 @@ from tiltcore.estimators.tilting.estimation.maximization import Maximizer, Maxim
 from tiltcore.estimators.tilting.estimation.optimum import Optimum
 from tiltcore.estimators.tilting.estimation.problem import TiltingProblem
 from tiltcore.estimators.tilting.estimation.report import Findings, report_of
-from tiltcore.estimators.tilting.estimation.search import SamplingError, Search
+from tiltcore.estimators.tilting.estimation.sampling_error import SamplingError, sampling_error, unknown_sampling_error
+from tiltcore.estimators.tilting.estimation.search import Search
 from tiltcore.estimators.tilting.estimation.second_opinion import SecondOpinion
 from tiltcore.estimators.tilting.estimation.target import TiltedTarget
 from tiltcore.estimators.tilting.fit import TiltedFit
@@ -49,15 +50,15 @@ class Estimator:
             maximum = self._maximize(evaluator, [start, *more], opinion)
             if maximum.ran_off:
                 found = maximum.found
-                error_terms = maximum.search.unknown_sampling_error()
+                error_terms = unknown_sampling_error(maximum.search)
             else:
-                found, error_terms = maximum.search.sampling_error(maximum.found, maximum.curvature)
+                found, error_terms = sampling_error(maximum.search, maximum.found, maximum.curvature)
         except (InfeasibleError, ConvergenceError, IdentificationError) as error:
-            hints = [opinion.advice(), *map(str, opinion.doubts_about_data())]
+            hints = [opinion.advice(), *map(str, opinion.warnings_about_data())]
             error.args = (" ".join([str(error), *filter(None, hints)]),)
             raise
         if found.converged:
-            opinion = opinion.nearest_to(found.x[: maximum.search.k])
+            opinion = opinion.nearest_to(found.x[: maximum.search.n_free])
         return self._assemble(replace(maximum, found=found), error_terms, long_run, opinion)
 
     def _maximize(self, evaluator: Evaluator, starts: list[Floats], opinion: SecondOpinion) -> Maximum:
@@ -86,7 +87,7 @@ class Estimator:
         evaluator = search.evaluator
         problem = search.problem
         best = maximum.found
-        n_free = search.k
+        n_free = search.n_free
         estimate = best.x[:n_free]
 
         influence = error_terms.influence

@@ -118,9 +118,9 @@ class TiltedLikelihood:
                 target.sandwich = fitted.sandwich
         return target
 
-    def _evaluate(self, params: Mapping[str, float] | None, keep: float | None, quiet: bool = False) -> Evaluation:
+    def _evaluate(self, params: Mapping[str, float] | None, kl_share: float | None, quiet: bool = False) -> Evaluation:
         values, base = self._problem.point(params, self._problem.parameters.values, None)
-        result = self._evaluator.evaluate(values, base, keep, audited=True)
+        result = self._evaluator.evaluate(values, base, kl_share, audited=True)
         if self._evaluator.require(result, "these parameter values").rests_on_edge and not quiet:
             warn(audit.integration_warning(self._evaluator, audit.Error(np.inf), "these parameter values"))
         return result

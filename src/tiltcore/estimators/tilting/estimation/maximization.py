@@ -77,9 +77,7 @@ class Maximizer:
 
         # A higher likelihood counts for nothing where the tilt does not exist.
         if len(distinct) > 1:
-            sound = [
-                pair for pair in distinct if not audit.integration_error(scout.evaluator, pair[0].point.detail).is_lost
-            ]
+            sound = [(end, count) for end, count in distinct if not scout.is_lost(end.point)]
             distinct = sound or distinct
         settled: list[Maximum] = []
         for end, _ in distinct:
@@ -88,8 +86,8 @@ class Maximizer:
                 break
         position = len(settled) - 1 if math.isfinite(settled[-1].error.size) else 0
         maximum = settled[position]
-        maxima = [LocalMinimum(end.x[: search.k], end.point.value, count) for end, count in distinct[position:]]
-        maxima[0] = maxima[0]._replace(x=maximum.found.x[: search.k], value=maximum.found.point.value)
+        maxima = [LocalMinimum(end.x[: search.n_free], end.point.value, count) for end, count in distinct[position:]]
+        maxima[0] = maxima[0]._replace(x=maximum.found.x[: search.n_free], value=maximum.found.point.value)
         higher = [end for end in escapes if end.point.value < distinct[position][0].point.value]
         warnings = [_only_local(end) for end in higher[:1]]
         return replace(maximum, maxima=tuple(maxima), warnings=tuple(warnings))
@@ -100,7 +98,8 @@ class Maximizer:
         escapes = []
         for start in starts:
             known = [end for end in ends if end.converged]
-            if (joined := _nearby(known, start)) is not None:
+            joined = _nearby(known, start)
+            if joined is not None:
                 ends.append(joined)
                 continue
             first = search.objective(start)
@@ -108,10 +107,12 @@ class Maximizer:
                 continue
             sizes = self._usual_sizes(search, start, first)
             end = self._descend(search, start, first, known, sizes * _ESCAPED, rough)
-            if (joined := _nearby(known, end.x)) is not None:
+            far = np.abs(end.x[: search.n_free]) > _FAR * sizes
+            joined = _nearby(known, end.x)
+            if joined is not None:
                 end = joined
-            elif (np.abs(end.x[: search.k]) > _FAR * sizes).any() and (not end.converged or search.flat(end.point)):
-                end = replace(end, failure=_escape(search, end.x, np.abs(end.x[: search.k]) > _FAR * sizes))
+            elif far.any() and (not end.converged or search.flat(end.point)):
+                end = replace(end, failure=_escape(search, end.x, far))
                 escapes.append(end)
             ends.append(end)
         return ends, escapes
@@ -119,12 +120,14 @@ class Maximizer:
     def _descend(
         self, search: Search, start: Floats, first: Point, known: list[Minimum], limits: Floats, rough: bool
     ) -> Minimum:
+        """One search, which stops early if it joins a `known` maximum or runs past `limits`."""
+
         def abandon(x: Floats, point: Point) -> str | None:
             if _nearby(known, x) is not None:
                 return "it joined another search"
             travelled = x - start
             # Far out, the likelihood is so flat that the whole way there is under one standard error.
-            if (np.abs(x[: search.k]) > limits).any() and travelled @ point.metric @ travelled < 1:
+            if (np.abs(x[: search.n_free]) > limits).any() and travelled @ point.metric @ travelled < 1:
                 return "it ran off"
             return None
 
@@ -135,8 +138,8 @@ class Maximizer:
 
     def _usual_sizes(self, search: Search, start: Floats, first: Point) -> Floats:
         with np.errstate(divide="ignore"):
-            errors = first.metric.diagonal()[: search.k] ** -0.5
-        return np.asarray(np.fmax(self.sizes, np.maximum(np.abs(start[: search.k]), errors)))
+            errors = first.metric.diagonal()[: search.n_free] ** -0.5
+        return np.asarray(np.fmax(self.sizes, np.maximum(np.abs(start[: search.n_free]), errors)))
 
     def _settle(self, search: Search, scout: Search, end: Minimum) -> Maximum:
         """Finish on the proper rule, and audit it. An automatic rule is refined until it holds."""
@@ -173,6 +176,7 @@ class Maximizer:
         return Maximum(search, found, result, error, curvature)
 
     def _without_a_start(self, search: Search, starts: Sequence[Floats], blamed: Floats) -> Maximum:
+        """The maximum on another rule under which some start has a tilt, or else the error that says why none has."""
         evaluator = search.evaluator
         result = search.evaluate(blamed)
         if result is None:
@@ -214,7 +218,7 @@ def _nearby(known: list[Minimum], x: Floats) -> Minimum | None:
 def _escape(search: Search, x: Floats, far: Bools) -> str:
     parameters = search.problem.parameters
     names = check.quoted(np.array(parameters.free_names)[far].tolist())
-    last = parameters.describe(x[: search.k])
+    last = parameters.describe(x[: search.n_free])
     return f"the likelihood keeps rising as {names} runs to infinity (it was left at {last})"
 
 

@@ -14,12 +14,14 @@ from tiltcore.inference.long_run import LongRun
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
+    """The search that ended at the estimate, the likelihood there, and the covariance of all the estimates."""
+
     search: Search
-    x: Floats
+    x: Floats  # the free parameters, then under joint estimation the base's own
     result: Evaluation
     covariance: Floats  # of the free parameters, then the base's own; NaN where unknown
     long_run: LongRun  # untuned
-    alone: FittedDensity  # the base's own fit, with any shared parameters at their estimates
+    base_alone: FittedDensity  # the base's own fit, with any shared parameters at their estimates
     automatic: bool  # whether the integration rule may be refined
 
     @property
@@ -28,4 +30,5 @@ class Optimum:
 
     @property
     def own(self) -> Floats:
+        """The estimates of the parameters that belong to the base alone."""
         return self.result.base.values[self.problem.base.chart.own]

@@ -60,7 +60,7 @@ class Findings:
             interpolation_error,
             base_alone,
             *search.drift(maximum.found.x, base_alone),
-            opinion.compared_with(maximum.found.x[: search.k]),
+            opinion.compared_with(maximum.found.x[: search.n_free]),
             *opinion.strength(),
         )
 
@@ -81,17 +81,17 @@ def report_of(findings: Findings, errors: Floats, joint: bool, automatic: bool, 
     if findings.drift > DRIFT_WARNING:
         causes.append(_drift_warning(findings))
         advice = ""
-    warnings = [*maximum.warnings, *findings.long_run.warnings(len(problem.sample), search.k)]
+    warnings = [*maximum.warnings, *findings.long_run.warnings(len(problem.sample), search.n_free)]
     warnings += findings.base_alone.warnings()
     # A search that failed gives the advice in its own warning.
     tail_advice = advice if maximum.found.converged else ""
     warnings += _numerical_warnings(findings, checked and not automatic, tail_advice)
     if checked:
         warnings += problem.warnings()
-        warnings += opinion.doubts_about_data(findings.influence)
+        warnings += opinion.warnings_about_data(findings.influence)
         warnings += findings.weak_identification
     if maximum.found.converged and has_tilt:
-        warnings += opinion.disagreement(maximum.found.x[: search.k], errors)
+        warnings += opinion.disagreement(maximum.found.x[: search.n_free], errors)
 
     return Report(
         nobs=len(problem.sample),
@@ -114,7 +114,7 @@ def _facts(findings: Findings, joint: bool) -> list[Line]:
     if search.penalty:
         facts.append(("KL penalty", f"{search.penalty:g}"))
     errors = f"sandwich; {findings.long_run.describe()}"
-    if not search.k:
+    if not search.n_free:
         errors = "none"
     elif findings.base_alone.names and not joint:
         errors = f"sandwich with the first step; {findings.long_run.describe()}"
@@ -176,5 +176,5 @@ def _without_interpolation(evaluator: Evaluator, result: Evaluation) -> tuple[Ev
     if evaluator.interpolation is None:
         return result, 0.0
     exact = evaluator.exact()
-    repeated = exact.require(exact.evaluate(result.values, result.base, result.keep), "the estimate")
+    repeated = exact.require(exact.evaluate(result.values, result.base, result.kl_share), "the estimate")
     return repeated, float(np.abs(np.subtract(repeated.by_row, result.by_row)).sum())  # type: ignore[arg-type]

@@ -1,19 +1,16 @@
-"""Maximising the tilted likelihood, and the sandwich covariance of the result."""
+"""The objective of the tilted likelihood, and one search for its optimum."""
 
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from tiltcore import _checks as check
-from tiltcore._errors import IdentificationError
-from tiltcore._types import Bools, Floats
+from tiltcore._types import Floats
 from tiltcore.densities.fitting import FittedDensity
+from tiltcore.estimation.problem import no_penalty
 from tiltcore.estimators.tilting.likelihood import audit
 from tiltcore.estimators.tilting.likelihood.evaluator import Evaluation, Evaluator
 from tiltcore.estimators.tilting.likelihood.projection import Layout
@@ -31,16 +28,14 @@ from tiltcore.numerics.optimize import (
     take_step,
 )
 from tiltcore.numerics.rank import dependent_columns, inverse_root
-from tiltcore.numerics.whitening import whitener
 
 # In standard errors of the base's own fit. Past the second, the search has left the data behind.
-DRIFT_WARNING, _DRIFT_LIMIT = 5.0, 30.0
-# A direction of the base that keeps less than this share of its information counts as flat.
-_FLAT = 1e-6
-# In standard errors: how near the maximum is near enough on a costly rule and on a cheap one, and how far
-# a curvature carries.
+DRIFT_WARNING = 5.0
+_DRIFT_LIMIT = 30.0
+# In standard errors: how near the maximum is near enough, on a costly rule and on a cheap one.
 _FINISHED = 2e-3
 _ROUGH = 0.05
+# A curvature serves for points up to this many standard errors from where it was computed.
 _SAME_CURVATURE = 0.15
 _MAX_FINISHING_STEPS = 6
 # A search is audited after this many steps.
@@ -50,22 +45,21 @@ _AUDIT_INTERVAL = 6
 Tick: TypeAlias = Callable[[int], object]
 
 
-class SamplingError(NamedTuple):
-    """NaN where it is unknown."""
-
-    influence: Floats  # each row's share of the error in the free parameters, then the base's own: (k + p, rows)
-    inverse_hessian: Floats  # in the free parameters, with any others concentrated out
-
-
 class Search:
-    """The objective over x: the free structural parameters, then under joint estimation the base's."""
+    """Minus the log-likelihood, plus any KL penalty, and the ways of descending it.
+
+    Its argument x holds the free structural parameters, and then under joint estimation the base's own.
+    """
 
     def __init__(self, evaluator: Evaluator, joint: bool, penalty: float) -> None:
-        self.problem = problem = evaluator.problem
-        self.evaluator, self.joint, self.penalty = evaluator, joint and bool(problem.base.names), penalty
+        problem = evaluator.problem
+        self.problem = problem
+        self.evaluator = evaluator
+        self.joint = joint and bool(problem.base.names)
+        self.penalty = penalty
+        self.n_free = len(problem.parameters.free)
         # The likelihood has a kink wherever an inequality starts to bind in some row.
         self.kinked = bool(problem.residuals.inequality.any())
-        self.k = len(problem.parameters.free)
         self.base_information = problem.base.information if self.joint else np.empty((0, 0))
         searched = slice(len(self.base_information))
         self.bounds = (
@@ -75,12 +69,14 @@ class Search:
 
     def on(self, evaluator: Evaluator) -> Search:
         """The same objective on another integration rule."""
-        return self if evaluator is self.evaluator else Search(evaluator, self.joint, self.penalty)
+        if evaluator is self.evaluator:
+            return self
+        return Search(evaluator, self.joint, self.penalty)
 
     def evaluate(self, x: Floats, held: Layout | None = None, base_scores: bool = False) -> Evaluation | None:
         """The likelihood and its scores. Those in the base come only if they are needed or asked for."""
-        values = self.problem.parameters.complete(x[: self.k])
-        base = self.problem.base_at(values, x[self.k :] if self.joint else None)
+        values = self.problem.parameters.complete(x[: self.n_free])
+        base = self.problem.base_at(values, x[self.n_free :] if self.joint else None)
         if base is None:
             return None
         return self.evaluator.evaluate(values, base, 1 - self.penalty, held, base_scores=base_scores or self.joint)
@@ -89,22 +85,31 @@ class Search:
         return self.point(self.evaluate(x, base_scores=base_scores))
 
     def point(self, result: Evaluation | None) -> Point | None:
+        """The objective as the optimiser takes it, with the outer product of the scores for its metric."""
         if result is None or result.tilts is None or not result.valid:
             return None
-        scores = self._scores(result)
-        # Centred, since far from the maximum the mean score would swamp the curvature.
-        spread = scores - scores.mean(axis=0)
+        scores = self.scores(result)
+        # Far from the maximum, the mean score would swamp the curvature.
+        centred = scores - scores.mean(axis=0)
         with np.errstate(over="ignore", invalid="ignore"):
-            metric = spread.T @ spread
-        metric[self.k :, self.k :] += 0.01 * self.base_information
+            metric = centred.T @ centred
+        metric[self.n_free :, self.n_free :] += 0.01 * self.base_information
+        if not np.isfinite(metric).all():
+            return None
         value = self.penalty * result.tilts.kl.sum() - result.loglike
-        return Point(value, -scores.sum(axis=0), metric, result) if np.isfinite(metric).all() else None
+        return Point(value, -scores.sum(axis=0), metric, result)
+
+    def scores(self, result: Evaluation) -> Floats:
+        """Each row's derivative of its log-likelihood in x, (rows, len(x))."""
+        if self.joint:
+            return np.hstack([result.structural_scores(), result.base_scores()])
+        return result.structural_scores()
 
     def run(
         self,
         start: Floats,
         first: Point,
-        penalize: Penalty = lambda _, point: point,
+        penalize: Penalty = no_penalty,
         abandon: Abandon = lambda x, point: None,
         tick: Tick = lambda _: None,
         rough: bool = False,
@@ -116,140 +121,89 @@ class Search:
         A `rough` search stops near the maximum, and an `optional` one follows another that has found a maximum.
         `hessian` is a first guess of the objective's.
         """
-        reasons: list[str] = []
-        iterations = itertools.count(1)
+        is_adapted = isinstance(self.evaluator.rule, Cubature)
         # On other rules, refinement may yet rescue the only search there is.
-        watched = optional or isinstance(self.evaluator.rule, Cubature)
+        watch = _Watch(self, abandon, audits=optional or is_adapted)
 
         def objective(x: Floats, held: Layout | None = None) -> Point | None:
             tick(1)
             return penalize(x, self.point(self.evaluate(x, held)))
 
-        def give_up(x: Floats, point: Point) -> str | None:
-            due = watched and next(iterations) % _AUDIT_INTERVAL == 0
-            if reason := self._drifting(x) or abandon(x, point) or (self._in_the_tail(point) if due else None):
-                reasons.append(reason)
-            return reason
-
+        descend = functools.partial(minimize, objective, start, first, self.bounds, abandon=watch)
+        # The gradient of a rule of low degree is not quite that of its likelihood, so a search may stall near the top.
         if rough:
-            # A cheap rule's gradient is not quite that of its likelihood, so its search may stall near the maximum.
-            found = minimize(
-                objective, start, first, self.bounds, tolerance=_ROUGH**2, hessian=hessian, near=2.0, abandon=give_up
-            )
-            return found if reasons else accept_stall(found, self.bounds, distance=1.0)
+            found = descend(tolerance=_ROUGH**2, hessian=hessian, near=2.0)
+            return found if watch.gave_up else accept_stall(found, self.bounds, distance=1.0)
         if self.evaluator.has_many_directions:
-            # The same holds, to a far smaller degree, for the rule of degree five.
-            found = minimize(objective, start, first, self.bounds, tolerance=1e-9, near=0.5, abandon=give_up)
-            return found if reasons else accept_stall(found, self.bounds, distance=_FINISHED)
-        found = minimize(objective, start, first, self.bounds, hessian=hessian, abandon=give_up)
-        if found.converged or reasons:
+            found = descend(tolerance=1e-9, near=0.5)
+            return found if watch.gave_up else accept_stall(found, self.bounds, distance=_FINISHED)
+
+        found = descend(hessian=hessian)
+        if found.converged or watch.gave_up:
             return found
         if self.kinked:
             return polish_at_kink(objective, found, self.bounds)
         smooth = functools.partial(objective, held=found.point.detail.tilts.layout)
-        polished = minimize(smooth, found.x, found.point, self.bounds, abandon=give_up)
-        moved = polished.x - found.x
-        found = polished if moved @ found.point.metric @ moved < 1 else found
-        if isinstance(self.evaluator.rule, Cubature):
-            return accept_stall(found, self.bounds, distance=_FINISHED)
-        return found
+        polished = minimize(smooth, found.x, found.point, self.bounds, abandon=watch)
+        move = polished.x - found.x
+        if move @ found.point.metric @ move < 1:
+            found = polished
+        return accept_stall(found, self.bounds, distance=_FINISHED) if is_adapted else found
 
-    def finish(self, x: Floats, first: Point, tick: Tick) -> tuple[Minimum, Floats | None]:
-        """Newton's method from beside the maximum, and the curvature there unless that was too far away."""
-        start = x
-        point: Point | None = first
-        curvature = self._curvature(x, first, tick)
-        root = None if curvature is None else inverse_root(-(curvature[: len(x)] + curvature[: len(x)].T) / 2)
-        for iteration in range(_MAX_FINISHING_STEPS if root is not None else 0):
-            assert root is not None
-            if point is None:
-                break
-            step = newton_step(root.T, point.gradient, x, self.bounds)
-            if -point.gradient @ step < _FINISHED**2:
-                found = Minimum(x, point, iteration, None, (x <= self.bounds[0]) | (x >= self.bounds[1]))
-                if (x - start) @ point.metric @ (x - start) > _SAME_CURVATURE**2:
-                    curvature = self._curvature(x, point, tick)
-                return found, curvature
-            x = take_step(x, step, self.bounds)
-            point = self.objective(x)
-            tick(1)
-        return self.run(start, first, tick=tick), None
+    def finish(self, start: Floats, first: Point, tick: Tick) -> tuple[Minimum, Floats | None]:
+        """The maximum from a start beside it, and the curvature there if Newton's method found it."""
+        curvature = self.curvature(start, first, tick)
+        found = None
+        if curvature is not None:
+            found = self._newton(start, first, -curvature[: len(start)], tick)
+        if found is None:
+            return self.run(start, first, tick=tick), None
+        move = found.x - start
+        if move @ found.point.metric @ move > _SAME_CURVATURE**2:
+            curvature = self.curvature(found.x, found.point, tick)
+        return found, curvature
 
     def released(self, found: Minimum) -> Evaluation:
         """The likelihood there as anyone can recompute it, though the search may have held its centres."""
         last: Evaluation = found.point.detail
-        fresh = self.evaluate(found.x) if last.held else None
+        if not last.held:
+            return last
+        fresh = self.evaluate(found.x)
         return fresh if fresh is not None and fresh.valid else last
 
     def flat(self, point: Point) -> list[str]:
         """The structural parameters along a combination of which the likelihood does not change."""
-        if not self.k:
+        if not self.n_free:
             return []
         return dependent_columns(point.detail.structural_scores(), self.problem.parameters.free_names, tolerance=1e-7)
 
-    def drift(self, x: Floats, alone: FittedDensity) -> tuple[float, str]:
-        """The base parameter furthest from its value in `alone`, and the distance in its standard errors."""
+    def is_lost(self, point: Point) -> bool:
+        """Whether the tilts at that point have left the region where the nodes can follow them."""
+        return audit.integration_error(self.evaluator, point.detail).is_lost
+
+    def drift(self, x: Floats, base_alone: FittedDensity) -> tuple[float, str]:
+        """How far the base has moved from its own fit, in standard errors, and the parameter that moved most."""
         if not self.joint:
             return 0.0, ""
-        errors = np.linalg.norm(alone.influence, axis=0)
-        errors = np.where(errors > 0, errors, alone.information.diagonal() ** -0.5)
-        base = self.problem.base_at(self.problem.parameters.complete(x[: self.k]), x[self.k :])
+        errors = np.linalg.norm(base_alone.influence, axis=0)
+        errors = np.where(errors > 0, errors, base_alone.information.diagonal() ** -0.5)
+        base = self.problem.base_at(self.problem.parameters.complete(x[: self.n_free]), x[self.n_free :])
         assert base is not None
-        distances = np.abs(base.values[alone.chart.own] - alone.estimate) / errors
-        return float(distances.max()), alone.names[distances.argmax()]
+        distances = np.abs(base.values[base_alone.chart.own] - base_alone.estimate) / errors
+        return float(distances.max()), base_alone.names[distances.argmax()]
 
-    def unknown_sampling_error(self) -> SamplingError:
-        """That of a point which is no estimate. Only a base that was fitted first has any."""
-        base = self.problem.base
-        influence = np.full((self.k + len(base.names), len(self.problem.sample)), np.nan)
-        if not self.joint:
-            influence[self.k :] = base.influence.T
-        return SamplingError(influence, np.full((self.k, self.k), np.nan))
-
-    def sampling_error(self, found: Minimum, curvature: Floats | None = None) -> tuple[Minimum, SamplingError]:
-        """The minimum, marked as failed if it is none, and what its standard errors are made from."""
-        result, k, base = found.point.detail, self.k, self.problem.base
-        scores = self._scores(result)
-        unknown = self.unknown_sampling_error()
-        influence = unknown.influence
-        if not len(found.x):
-            return found, unknown
-        if k and self.kinked and not result.tilts.multipliers.any():
-            raise IdentificationError(
-                f"At {self.problem.parameters.describe(found.x[:k])}, the base satisfies every inequality, "
-                "so no likelihood is higher and nearby values do as well. The parameters are only set-identified."
-            )
-        if flat := self.flat(found.point):
-            raise _flat_error(flat, self.problem.parameters.describe(found.x[:k]))
-        if curvature is None:
-            curvature = self._curvature(found.x, found.point)
-        if curvature is None:
-            return replace(found, failure=found.failure or "the likelihood is undefined beside the last point"), unknown
-        if self.joint:
-            whole = -(curvature + curvature.T) / 2
-            inverse, complete = self._base_inverse(whole[k:, k:], ~found.at_bound[k:])
-            regression, alone = inverse @ whole[k:, :k], inverse @ scores[:, k:].T
-            hessian, scores = whole[:k, :k] - whole[:k, k:] @ regression, scores[:, :k] - scores[:, k:] @ regression
-        else:
-            hessian, scores = -(curvature[:k] + curvature[:k].T) / 2, scores + base.influence @ curvature[k:]
-        axes = whitener(found.point.metric[:k, :k], found.x[:k]) if k else hessian
-        sizes, directions = np.linalg.eigh(axes.T @ hessian @ axes)
-        if (sizes <= 0).any() and found.converged and not found.at_bound[:k].any():
-            return replace(found, failure="it stopped at a point that is not a maximum"), unknown
-        axes = axes @ directions
-        influence[:k] = (axes / sizes) @ (scores @ axes).T
-        if self.joint and complete:
-            influence[k:] = alone - regression @ influence[:k]
-        return found, SamplingError(influence, (axes / sizes) @ axes.T)
-
-    def _curvature(self, x: Floats, point: Point, tick: Tick = lambda _: None) -> Floats | None:
-        """The derivative in x of the gradient in the free parameters and the base's own, (k + p, len(x))."""
-        # Across kinks, only the average curvature over a long step means anything.
-        held = None if self.kinked else point.detail.tilts.layout
-        length = 0.5 if self.kinked else 1e-4
-        # Adapted tilts are solved to many digits, so a short step to one side does as well at half the cost.
-        central = not isinstance(self.evaluator.rule, Cubature)
-        if not central:
+    def curvature(self, x: Floats, point: Point, tick: Tick = lambda _: None) -> Floats | None:
+        """The derivative in x of the likelihood's gradient, (free + the base's own, len(x)), or None if undefined."""
+        held = point.detail.tilts.layout
+        central = True
+        length = 1e-4
+        if self.kinked:
+            # Across kinks, only the average curvature over a long step means anything.
+            held = None
+            length = 0.5
+        elif isinstance(self.evaluator.rule, Cubature):
+            # Adapted tilts are solved to many digits, so a short step to one side does as well at half the cost.
+            central = False
             length = 1e-5
 
         def gradient(at: Floats) -> Floats | None:
@@ -257,40 +211,52 @@ class Search:
             result = self.evaluate(at, held, base_scores=True)
             return result.gradient() if result is not None and result.valid else None
 
-        here = point.detail.gradient() if point.detail.has_base_slopes else gradient(x)
+        here = point.detail.gradient() if point.detail.has_base_scores else gradient(x)
         if here is None:
             return None
         return jacobian_in_metric(gradient, x, here, point.metric, self.bounds, central, length)
 
-    def _base_inverse(self, hessian: Floats, inside: Bools) -> tuple[Floats, bool]:
-        """The inverse of the base's block, less any directions that the tilt undoes, and whether there are none."""
-        axes = np.zeros((len(inside), inside.sum()))
-        if inside.any():
-            axes[inside] = whitener(self.base_information[np.ix_(inside, inside)], self.problem.base.estimate[inside])
-        sizes, directions = np.linalg.eigh(axes.T @ hessian @ axes)
-        informative = np.abs(sizes) > _FLAT
-        axes = axes @ directions[:, informative]
-        return (axes / sizes[informative]) @ axes.T, bool((sizes > _FLAT).all())
+    def _newton(self, x: Floats, first: Point, hessian: Floats, tick: Tick) -> Minimum | None:
+        """A few full steps under a fixed Hessian, or None if they do not reach the maximum."""
+        whitening = inverse_root((hessian + hessian.T) / 2)
+        point: Point | None = first
+        for iteration in range(_MAX_FINISHING_STEPS):
+            if whitening is None or point is None:
+                break
+            step = newton_step(whitening.T, point.gradient, x, self.bounds)
+            if -point.gradient @ step < _FINISHED**2:
+                at_bound = (x <= self.bounds[0]) | (x >= self.bounds[1])
+                return Minimum(x, point, iteration, None, at_bound)
+            x = take_step(x, step, self.bounds)
+            point = self.objective(x)
+            tick(1)
+        return None
 
-    def _in_the_tail(self, point: Point) -> str | None:
-        """A reason to give up a long search whose tilts have left the region where the nodes can follow them."""
-        error = audit.integration_error(self.evaluator, point.detail)
-        if not error.is_lost:
-            return None
-        return "it reached values at which the tilt rests on the far tail of the base"
+
+class _Watch:
+    """Looks at each step of a search for a reason to give it up."""
+
+    def __init__(self, search: Search, abandon: Abandon, audits: bool) -> None:
+        self._search = search
+        self._abandon = abandon
+        self._audits = audits
+        self._steps = 0
+        self.gave_up = False
+
+    def __call__(self, x: Floats, point: Point) -> str | None:
+        self._steps += 1
+        reason = self._drifting(x) or self._abandon(x, point) or self._in_the_tail(point)
+        self.gave_up |= reason is not None
+        return reason
 
     def _drifting(self, x: Floats) -> str | None:
+        problem = self._search.problem
         # The base's own estimate moves with any shared parameter, so it is no yardstick until those have settled.
-        drifting = not len(self.problem.free_shared) and self.drift(x, self.problem.base)[0] > _DRIFT_LIMIT
-        return "the base was drifting away from the data" if drifting else None
+        if len(problem.free_shared) or self._search.drift(x, problem.base)[0] <= _DRIFT_LIMIT:
+            return None
+        return "the base was drifting away from the data"
 
-    def _scores(self, result: Evaluation) -> Floats:
-        structural = result.structural_scores()
-        return np.hstack([structural, result.base_scores()]) if self.joint else structural
-
-
-def _flat_error(names: list[str], point: str) -> IdentificationError:
-    subject = "does not depend on" if len(names) == 1 else "is flat along a combination of"
-    return IdentificationError(
-        f"At {point}, the likelihood {subject} {check.quoted(names)}. Fix a parameter, or try other start values."
-    )
+    def _in_the_tail(self, point: Point) -> str | None:
+        if self._audits and self._steps % _AUDIT_INTERVAL == 0 and self._search.is_lost(point):
+            return "it reached values at which the tilt rests on the far tail of the base"
+        return None

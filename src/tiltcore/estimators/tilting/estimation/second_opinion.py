@@ -122,7 +122,7 @@ class SecondOpinion:
             return math.nan, []
         return statistic, weakness(statistic, names)
 
-    def doubts_about_data(self, influence: Floats | None = None) -> list[TiltcoreWarning]:
+    def warnings_about_data(self, influence: Floats | None = None) -> list[TiltcoreWarning]:
         """Warnings of columns that the base ignores, and of decisive rows. `influence` is the tilted estimate's."""
         problem = self._problem
         names = problem.parameters.free_names

@@ -15,11 +15,17 @@ from tiltcore.markov_chains.targets import Target
 
 
 class TiltedTarget(Target):
-    """Over the free structural parameters, then the base's at positions `sampled`. The rest keep their estimates."""
+    """The likelihood over the free structural parameters, and then the base's at the positions `sampled`.
+
+    The base's other parameters keep their estimates.
+    """
 
     def __init__(self, evaluator: Evaluator, sampled: Indices, start: Floats, penalty: float = 0.0) -> None:
-        self._evaluator, self._sampled, self._penalty = evaluator, sampled, penalty
         problem = evaluator.problem
+        self._evaluator = evaluator
+        self._sampled = sampled
+        self._penalty = penalty
+        self._n_free = len(problem.parameters.free)
         self.description = f"tilted likelihood on the base: {problem.base.family.description}"
         self.names = (*problem.parameters.free_names, *(problem.base.names[k] for k in sampled))
         self.lower = np.append(problem.parameters.lower, problem.base.lower[sampled])
@@ -36,7 +42,7 @@ class TiltedTarget(Target):
         if joint and self.is_likelihood:
             # The other objectives leave out the base's part, distort it, or count a period more than once.
             return
-        covered = len(self.names) - len(self._sampled)
+        covered = self._n_free
         if joint and self._evaluator.problem.overlap and np.isfinite(covariance).all():
             covered = len(self.names)
         self.sandwich = covariance[:covered, :covered]
@@ -46,41 +52,49 @@ class TiltedTarget(Target):
 
     def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
         result = self._evaluate(x, 1 - self._penalty)
-        if result is None or (value := self._value(result)) == -math.inf:
+        value = self._value(result)
+        if result is None or value == -math.inf:
             return -math.inf, x
         if not len(self._sampled):
             return value, np.add.reduce(result.structural_scores())
-        gradient, split = result.gradient(), len(x) - len(self._sampled)
-        return value, np.append(gradient[:split], gradient[split + self._sampled])
+        gradient = result.gradient()
+        return value, np.append(gradient[: self._n_free], gradient[self._n_free + self._sampled])
 
     def explain(self, x: Floats) -> None:
-        if (result := self._evaluate(x, None)) is not None:
+        result = self._evaluate(x, None)
+        if result is not None:
             self._evaluator.require(result, "the start values")
 
     def warnings_at(self, draws: Floats) -> list[TiltcoreWarning]:
         results = (self._evaluate(x, None) for x in draws)
-        error = max(audit.integration_error(self._evaluator, result) for result in results if result is not None)
-        doubts: list[TiltcoreWarning] = []
+        errors = [audit.integration_error(self._evaluator, result) for result in results if result is not None]
+        error = max(errors, key=lambda error: error.size)
+        warnings: list[TiltcoreWarning] = []
         if not error.tolerable:
-            doubts.append(audit.integration_warning(self._evaluator, error, "some draws"))
+            warnings.append(audit.integration_warning(self._evaluator, error, "some draws"))
         if self._evaluator.problem.overlap and self.sandwich is not None and len(self.sandwich) < len(self.names):
             message = (
                 "The base's parameters have no sandwich covariance, and overlapping blocks count each period more "
                 "than once, so the intervals of those parameters may not cover."
             )
-            doubts.append(SamplingWarning(message))
-        return doubts
+            warnings.append(SamplingWarning(message))
+        return warnings
 
-    def _evaluate(self, x: Floats, keep: float | None) -> Evaluation | None:
-        problem, split = self._evaluator.problem, len(x) - len(self._sampled)
-        values, own = problem.parameters.complete(x[:split]), None
+    def _evaluate(self, x: Floats, kl_share: float | None) -> Evaluation | None:
+        problem = self._evaluator.problem
+        values = problem.parameters.complete(x[: self._n_free])
+        own = None
         if len(self._sampled):
             own = problem.base.estimate.copy()
-            own[self._sampled] = x[split:]
+            own[self._sampled] = x[self._n_free :]
         base = problem.base_at(values, own)
-        return None if base is None else self._evaluator.evaluate(values, base, keep, audited=True)
+        if base is None:
+            return None
+        return self._evaluator.evaluate(values, base, kl_share, audited=True)
 
     def _value(self, result: Evaluation | None) -> float:
         if result is None or result.tilts is None or not result.valid or result.rests_on_edge:
             return -math.inf
-        return result.loglike - (self._penalty * float(result.tilts.kl.sum()) if self._penalty else 0.0)
+        if not self._penalty:
+            return result.loglike
+        return result.loglike - self._penalty * float(result.tilts.kl.sum())

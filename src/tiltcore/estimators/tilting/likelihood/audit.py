@@ -23,7 +23,8 @@ _LOST = 2.0
 _QUADRATURE_AIM = 1e-7
 # Quadrature converges more slowly along a shock that passes through a quantile function.
 _QUANTILE_AIM = 1e-4
-FEW_DRAWS, _EDGE_SHARE = 20, 1e-5
+FEW_DRAWS = 20
+_EDGE_SHARE = 1e-5
 _MAX_AUTOMATIC_NODES = 1 << 16
 # The most residuals that one evaluation on a refined adapted rule may compute.
 _MAX_ADAPTED_VALUES = 1 << 26
@@ -62,7 +63,7 @@ class Error(NamedTuple):
 
 
 def integration_error(evaluator: Evaluator, result: Evaluation) -> Error:
-    """Infinite if the finer rule finds no tilt that holds."""
+    """The error of that result, which is infinite if a finer rule finds no tilt that holds."""
     if evaluator.is_closed_form:
         return Error(0.0)
     if evaluator.interpolation is not None:
@@ -114,6 +115,7 @@ def _climb(evaluator: Evaluator, result: Evaluation) -> tuple[Evaluator, Error]:
 
 
 def _meets_aim(evaluator: Evaluator, error: Error) -> bool:
+    """Whether the rule needs no refinement. The cheaper that is, the higher the aim."""
     if evaluator.has_many_directions:
         # The next rules are Sobol points, which take thousands of nodes to do as well.
         return error.tolerable
@@ -149,6 +151,7 @@ def _affordable(evaluator: Evaluator) -> bool:
 
 
 def integration_warning(evaluator: Evaluator, error: Error, where: str) -> IntegrationWarning:
+    """The warning for an error that is not tolerable, with what to try. `where` names the parameter values."""
     family = evaluator.problem.base.family
     lighter_tails = []
     if family.random_scale:
@@ -176,7 +179,7 @@ def integration_warning(evaluator: Evaluator, error: Error, where: str) -> Integ
 
 
 def few_draws(evaluator: Evaluator, result: Evaluation) -> list[IntegrationWarning]:
-    """Or on the last outcome of a support that was cut off, which no finer rule extends."""
+    """A warning if some tilt rests on few random draws, or on the last outcome of a support that was cut off."""
     assert result.tilts is not None
     if evaluator.problem.base.family.last_branches:
         tilts = _repeat(evaluator.exact(), result).tilts
@@ -195,19 +198,21 @@ def few_draws(evaluator: Evaluator, result: Evaluation) -> list[IntegrationWarni
 
 
 def _repeat(evaluator: Evaluator, result: Evaluation) -> Evaluation:
+    """The same point on that evaluator's rule."""
     # Adapted nodes would be placed in the same way again, and the multipliers are a good start.
     held = None
     if isinstance(evaluator.rule, Cubature) and result.tilts is not None and result.tilts.layout.adaptation:
         held = result.tilts.layout
-    return evaluator.evaluate(result.values, result.base, result.keep, held, audited=True, base_scores=False)
+    return evaluator.evaluate(result.values, result.base, result.kl_share, held, audited=True, base_scores=False)
 
 
 def _compare(evaluator: Evaluator, repeated: Evaluation, result: Evaluation) -> Error:
+    """The error of `result`, which is from that evaluator, judged by the same point `repeated` on a finer rule."""
     # On a tilt that does not exist, finer rules agree ever better, on the likelihood of the base itself.
     if not repeated.valid or repeated.rests_on_edge:
         return Error(math.inf)
     change = abs(repeated.loglike - result.loglike)
-    if result.keep is None or not len(evaluator.problem.parameters.free):
+    if result.kl_share is None or not len(evaluator.problem.parameters.free):
         if evaluator.has_many_directions:
             # With many equations the tilt is large, so the yardstick is the standard error of its own log-likelihood.
             assert result.by_row is not None

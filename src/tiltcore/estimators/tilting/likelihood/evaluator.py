@@ -28,12 +28,12 @@ class Evaluation:
     """The likelihood at one point. `loglike` is NaN if some row has no tilt."""
 
     problem: ConditionalProblem
-    values: Floats
+    values: Floats  # of all the model's parameters
     base: DensityAtParameters
-    keep: float | None
-    observed: Floats  # the residuals in the data, then any derivatives
+    kl_share: float | None  # in the objective whose scores were computed, or None if there are none
+    observed: Floats  # the residuals in the data and then any derivatives, (1 + free, equations, rows)
     tilts: Tilts | None = None
-    by_row: Floats | None = None
+    by_row: Floats | None = None  # each row's log-likelihood
     loglike: float = math.nan
     held: bool = False  # whether the nodes were placed for another point
 
@@ -43,48 +43,63 @@ class Evaluation:
 
     @property
     def rests_on_edge(self) -> bool:
-        """Where E exp(mu'm) is infinite, a sliver of mass on the outermost node meets the conditions."""
+        """Whether mass on the outermost nodes meets the conditions, as it does where E exp(μ'm) is infinite."""
         assert self.tilts is not None
-        return self.tilts.edge_share is not None and bool(np.maximum.reduce(self.tilts.edge_share) > 0.5)
+        if self.tilts.edge_share is None:
+            return False
+        return bool(np.maximum.reduce(self.tilts.edge_share) > 0.5)
 
     @property
-    def has_base_slopes(self) -> bool:
-        assert self.tilts is not None
-        return self.tilts.slopes is not None and self.tilts.slopes.shape[1] >= len(self.observed)
+    def has_base_scores(self) -> bool:
+        return bool(self._score_sums.shape[1] > self._n_free)
 
     def structural_scores(self) -> Floats:
-        """(rows, free parameters)"""
-        scores, shared = self._through_equations(), self.problem.free_shared
-        if len(shared):
-            scores[:, shared[:, 0]] += self._through_base(True)[:, len(self.problem.base.names) + shared[:, 1]]
+        """Each row's derivative in the model's free parameters, (rows, free)."""
+        scores = self._through_equations()
+        in_model, in_base = self.problem.free_shared.T
+        if len(in_model):
+            n_own = len(self.problem.base.names)
+            scores[:, in_model] += self._through_base(by_row=True)[:, n_own + in_base]
         return scores
 
     def base_scores(self) -> Floats:
-        """(rows, the base's own parameters)"""
-        return self._through_base(True)[:, : len(self.problem.base.names)]
+        """Each row's derivative in the parameters that belong to the base alone, (rows, own)."""
+        return self._through_base(by_row=True)[:, : len(self.problem.base.names)]
 
     def gradient(self) -> Floats:
-        """In the free parameters, then the base's own."""
-        structural, base = np.add.reduce(self._through_equations()), self._through_base(False)
-        own, shared = len(self.problem.base.names), self.problem.free_shared
-        if len(shared):
-            structural[shared[:, 0]] += base[own + shared[:, 1]]
-        return np.concatenate([structural, base[:own]])
+        """The derivative of the sum in the free parameters, and then in the base's own."""
+        structural = np.add.reduce(self._through_equations())
+        base = self._through_base(by_row=False)
+        n_own = len(self.problem.base.names)
+        if len(self.problem.free_shared):
+            in_model, in_base = self.problem.free_shared.T
+            structural[in_model] += base[n_own + in_base]
+        return np.concatenate([structural, base[:n_own]])
+
+    @property
+    def _n_free(self) -> int:
+        return len(self.observed) - 1
+
+    @property
+    def _score_sums(self) -> Floats:
+        assert self.tilts is not None
+        assert self.tilts.score_sums is not None
+        return self.tilts.score_sums
 
     def _through_equations(self) -> Floats:
         assert self.tilts is not None
-        assert self.tilts.slopes is not None
         direct: Floats = np.einsum("nq,kqn->nk", self.tilts.multipliers, self.observed[1:])
-        return direct - self.tilts.slopes[:, : direct.shape[1]]
+        return direct - self._score_sums[:, : self._n_free]
 
     def _through_base(self, by_row: bool) -> Floats:
-        assert self.tilts is not None
-        assert self.tilts.slopes is not None
-        return self.base.scores(-self.tilts.slopes[:, len(self.observed) - 1 :], by_row)
+        return self.base.scores(-self._score_sums[:, self._n_free :], by_row)
 
 
 class Evaluator:
-    """`interpolation` is the error that interpolating may add to the log-likelihood, or None to project every state."""
+    """Computes a problem's likelihood on one integration rule.
+
+    `interpolation` is the error that interpolating may add to the log-likelihood, or None to project every state.
+    """
 
     def __init__(
         self,
@@ -93,16 +108,21 @@ class Evaluator:
         threads: int | None,
         interpolation: float | None = None,
     ) -> None:
-        self.problem, self.rule, self.threads, self.interpolation = problem, rule, threads, interpolation
+        self.problem = problem
+        self.rule = rule
+        self.threads = threads
+        self.interpolation = interpolation
         self.projector: Projector
         if isinstance(rule, Cubature):
             self.projector = CubatureProjector(problem.conditions, rule, threads)
         else:
             self.projector = projector_for(problem.conditions, Grid(rule, problem.base.family), threads)
-        fewer: DistinctStates | Interpolation | None = DistinctStates.if_few(problem, self.projector)
-        if fewer is None and interpolation is not None:
-            fewer = Interpolation(problem, self.projector, interpolation)
-        self._project = (fewer or self.projector).project
+
+        shortcut: DistinctStates | Interpolation | None = DistinctStates.if_few(problem, self.projector)
+        if shortcut is None and interpolation is not None:
+            shortcut = Interpolation(problem, self.projector, interpolation)
+        self._project = (shortcut or self.projector).project
+        # A bad count is refused now, and not in the middle of a search.
         thread_count(threads)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -133,34 +153,41 @@ class Evaluator:
         return self.with_rule(Cubature(-1)) if self.has_many_directions else self
 
     def exact(self) -> Evaluator:
-        return self if self.interpolation is None else Evaluator(self.problem, self.rule, self.threads)
+        """The evaluator on the same rule that does not interpolate."""
+        if self.interpolation is None:
+            return self
+        return Evaluator(self.problem, self.rule, self.threads)
 
     def evaluate(
         self,
         values: Floats,
         base: DensityAtParameters,
-        keep: float | None = None,
+        kl_share: float | None = None,
         held: Layout | None = None,
         audited: bool = False,
         base_scores: bool = True,
     ) -> Evaluation:
-        """With `keep`, also the scores of the objective that keeps that share of the KL; 1 is the likelihood."""
-        problem, residuals = self.problem, self.problem.residuals
-        if keep is None:
-            observed = residuals.evaluate(values, problem.observed)[None]
+        """The likelihood at those values of the model's parameters, and that base.
+
+        Given a `kl_share`, also the scores of the objective that keeps that share of the KL; 1 is the likelihood.
+        """
+        problem = self.problem
+        if kl_share is None:
+            observed = problem.residuals.evaluate(values, problem.observed)[None]
         else:
-            observed = residuals.differentiate(values, problem.observed)
-        result = Evaluation(problem, values, base, keep, observed, held=held is not None)
+            observed = problem.residuals.differentiate(values, problem.observed)
+        result = Evaluation(problem, values, base, kl_share, observed, held=held is not None)
         if not np.isfinite(observed).all():
             return result
+
         inputs = problem.conditions.inputs(base.state, problem.sample)
-        base_slopes = base_scores or len(problem.free_shared) > 0
-        task = Task(values, base.state, inputs, observed[0], keep, held, audited, base_slopes)
-        result.tilts = tilts = self._project(task)
+        base_sums = base_scores or len(problem.free_shared) > 0
+        tilts = self._project(Task(values, base.state, inputs, observed[0], kl_share, held, audited, base_sums))
+        result.tilts = tilts
         if tilts.status.any():
             return result
-        if tilts.slopes is not None and not (defined := np.isfinite(tilts.slopes)).all():
-            tilts.status[~defined.all(axis=1)] = Status.NOT_FINITE
+        if tilts.score_sums is not None and not np.isfinite(tilts.score_sums).all():
+            tilts.status[~np.isfinite(tilts.score_sums).all(axis=1)] = Status.NOT_FINITE
             return result
         result.by_row = base.state.logpdf + np.einsum("nq,qn->n", tilts.multipliers, observed[0]) + tilts.kl
         result.loglike = float(np.add.reduce(result.by_row))

@@ -83,7 +83,7 @@ def score(optimum: Optimum, tilted: Distribution, seed: int) -> ForecastScores:
     law, sample = tilted._law, tilted._law.problem.sample
     rows = _new_rows(law.problem, optimum.problem)
     alone = TiltedDensity(
-        law.problem, law.values, optimum.alone.at_estimate.values[law.problem.base.chart.own], law.threads
+        law.problem, law.values, optimum.base_alone.at_estimate.values[law.problem.base.chart.own], law.threads
     ).untilted()
     uniforms = stream(seed).random((len(rows), len(tilted._names)))
     pit = np.hstack([transforms(each, rows, uniforms) for each in (law, alone)])

@@ -109,7 +109,7 @@ class DiscountFactorTilts(AdaptedTilts):
             self._solve_on_nodes(nodes, mixing, held or self._adapted(mixing))
         self.multipliers = self._unreduced(self.solution.multipliers)
 
-    def slopes(self, observed: Floats, keep: float, base_slopes: bool) -> Floats:
+    def score_sums(self, observed: Floats, kl_share: float, base_sums: bool) -> Floats:
         factor = self._factor
         loadings = factor.loadings
         weights = self.solution.weights
@@ -135,7 +135,7 @@ class DiscountFactorTilts(AdaptedTilts):
         response_shift = payoff_shift(response, response_remainder)
         multiplier_payoff = dots(multipliers, factor.term_means)[:, None] + multiplier_shift
         response_payoff = dots(response, factor.term_means)[:, None] + response_shift
-        emphasis = weights * (keep + dots(response, factor.intercepts)[:, None] + discount * response_payoff)
+        emphasis = weights * (kl_share + dots(response, factor.intercepts)[:, None] + discount * response_payoff)
 
         # What a change in β, and then in the index, adds to the sum at each node.
         of_discount = weights * (response_payoff + covariance * variances * discount) + emphasis * multiplier_payoff
@@ -166,8 +166,8 @@ class DiscountFactorTilts(AdaptedTilts):
         for parameter, values in derivatives.in_parameters:
             of_parameters[:, parameter] += dots(of_discount, values)
         for equation, parameter, values in factor.intercept_slopes():
-            of_parameters[:, parameter] += values * (response[:, equation] + keep * multipliers[:, equation])
-        if not base_slopes:
+            of_parameters[:, parameter] += values * (response[:, equation] + kl_share * multipliers[:, equation])
+        if not base_sums:
             return of_parameters
         sums = [of_parameters, loadings.to_base(of_means, of_loadings)]
         if loadings.form.student is not None:

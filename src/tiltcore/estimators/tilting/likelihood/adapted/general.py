@@ -48,7 +48,7 @@ class GeneralTilts(AdaptedTilts):
         self.adaptation = adaptation._replace(multipliers=self.multipliers)
         self.outermost = np.tile(nodes.outermost, len(mixing.scales))
 
-    def slopes(self, observed: Floats, keep: float, base_slopes: bool) -> Floats:
+    def score_sums(self, observed: Floats, kl_share: float, base_sums: bool) -> Floats:
         loadings = self._loadings
         model = loadings.model
         at_nodes = self._at_nodes
@@ -69,7 +69,7 @@ class GeneralTilts(AdaptedTilts):
             residuals = residuals + at_nodes.slopes * term_shifts
 
         # What a change in each intercept, and then in each slope, adds to the sum.
-        emphasis = weights * (keep + np.einsum("nq,nqj->nj", response[:, :, 0], residuals))
+        emphasis = weights * (kl_share + np.einsum("nq,nqj->nj", response[:, :, 0], residuals))
         loads = response * weights[:, None] + multipliers * emphasis[:, None]
         of_parts = [loads]
         if at_nodes.slopes is not None:
@@ -108,7 +108,7 @@ class GeneralTilts(AdaptedTilts):
             of_loadings += stacked_product(of_remainder, loadings.remainder)
 
         of_parameters += loadings.to_parameters(of_means, of_loadings)
-        if not base_slopes:
+        if not base_sums:
             return of_parameters
         sums = [of_parameters, loadings.to_base(of_means, of_loadings)]
         if loadings.form.student is not None:

@@ -55,17 +55,17 @@ class LognormalTilts(AdaptedTilts):
         self.adaptation = Adaptation(centres, self.multipliers)
         self.outermost = nodes.outermost
 
-    def slopes(self, observed: Floats, keep: float, base_slopes: bool) -> Floats:
+    def score_sums(self, observed: Floats, kl_share: float, base_sums: bool) -> Floats:
         """By Price's theorem, a derivative in the covariance of v is half the mean second derivative in v."""
         loadings = self._loadings
         multipliers = self.solution.multipliers
         observed = observed / self._scales
         response = solve_with_roots(self.solution.inverse_roots, observed)
-        of_means = response + multipliers * (keep + observed)
+        of_means = response + multipliers * (kl_share + observed)
 
         # Twice the derivative in the covariance is diag(of_means) + this matrix + its transpose.
         third_moments = self._integrand.second_moments(self.solution.weights * self._integrand.exponents(response))
-        half = (response + keep / 2 * multipliers)[:, :, None] * (1 + self.solution.variance)
+        half = (response + kl_share / 2 * multipliers)[:, :, None] * (1 + self.solution.variance)
         half += multipliers[:, :, None] * (third_moments / 2 + observed[:, :, None])
         half *= multipliers[:, None, :]
         of_covariance = half + transposed(half)
@@ -78,7 +78,7 @@ class LognormalTilts(AdaptedTilts):
             loadings.values, loadings.known
         ):
             of_parameters[:, parameter] += values[:, 0] * self.multipliers[:, equation] * observed[:, equation]
-        if not base_slopes:
+        if not base_sums:
             return of_parameters
         return np.hstack([of_parameters, loadings.to_base(of_means, of_loadings)])
 

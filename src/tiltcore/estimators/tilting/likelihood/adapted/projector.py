@@ -149,14 +149,14 @@ class CubatureProjector(Projector):
         if task.audited:
             tilts.means = found.shock_means()
             tilts.edge_share = weights[:, found.outermost].sum(axis=1)
-        if task.keep is not None and not status.any():
-            tilts.slopes = found.slopes(task.observed.T, task.keep, task.base_slopes)
+        if task.kl_share is not None and not status.any():
+            tilts.score_sums = found.score_sums(task.observed.T, task.kl_share, task.base_sums)
         return tilts
 
 
 def _joined(chunks: list[Tilts]) -> Tilts:
     fields = {}
-    for name in ("multipliers", "kl", "ess", "status", "edge_share", "means", "slopes"):
+    for name in ("multipliers", "kl", "ess", "status", "edge_share", "means", "score_sums"):
         parts = [getattr(chunk, name) for chunk in chunks]
         if all(part is not None for part in parts):
             fields[name] = np.concatenate(parts)

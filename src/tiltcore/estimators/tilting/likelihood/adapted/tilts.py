@@ -18,10 +18,10 @@ class AdaptedTilts(ABC):
     outermost: Bools  # which nodes lie in the far tail of the rule
 
     @abstractmethod
-    def slopes(self, observed: Floats, keep: float, base_slopes: bool) -> Floats:
-        """The node sums of the scores, in the free parameters and then, if asked for, in the base's inputs.
+    def score_sums(self, observed: Floats, kl_share: float, base_sums: bool) -> Floats:
+        """The score sums, in the free parameters and then, if asked for, in the base's inputs.
 
-        `tilting.rows` defines them. `observed` holds the residuals in the data, (rows, equations).
+        `likelihood.projection` defines them. `observed` holds the residuals in the data, (rows, equations).
         """
 
     @abstractmethod
