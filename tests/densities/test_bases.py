@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from bases import CASES, Choice, choice_equations, fitted, series
-from cases import rests_on_few_rows, tolerates_base_check
+from cases import tolerates_base_check
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
@@ -207,8 +207,7 @@ class TestOwnBases:
         np.testing.assert_allclose(
             likelihood.loglike_and_score(point)[1], central_differences(likelihood, point), rtol=1e-5, atol=1e-5
         )
-        with rests_on_few_rows():
-            fit = tc.tilt(model, series(), base(), method="joint", kl_penalty=1)
+        fit = tc.tilt(model, series(), base(), method="joint", kl_penalty=1)
         plain = alone(base()).base_fit()
         np.testing.assert_allclose(fit.params, plain.params[["a", "r", "j"]], rtol=1e-5)
         np.testing.assert_allclose(fit.base_fit().bse, plain.bse, rtol=1e-3)

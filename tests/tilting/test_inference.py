@@ -7,7 +7,6 @@ from cases import (
     euler_economy,
     log_var,
     macro,
-    rests_on_few_rows,
     tolerates_base_check,
 )
 from hypothesis import given
@@ -67,8 +66,7 @@ def test_an_interval_stops_at_a_bound_and_a_test_beyond_it_says_so():
 
 def test_profiles_concentrate_a_joint_base_out():
     model = tc.Model("y(+1) = b + r * y + j * d(+1)", {"b": 0.1, "r": 0.4, "j": 0.2})
-    with rests_on_few_rows():
-        fit = tc.tilt(model, series(), choice_equations(), method="joint", kl_penalty=1)
+    fit = tc.tilt(model, series(), choice_equations(), method="joint", kl_penalty=1)
     np.testing.assert_allclose(fit.profile_conf_int(params="r"), fit.conf_int().loc[["r"]], atol=2e-3)
 
 

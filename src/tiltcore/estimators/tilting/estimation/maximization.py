@@ -111,6 +111,9 @@ class Maximizer:
             joined = _nearby(known, end.x)
             if joined is not None:
                 end = joined
+            elif known and not end.converged and search.is_lost(end.point):
+                # The likelihood in the far tail says nothing against a maximum that is already known.
+                continue
             elif far.any() and (not end.converged or search.flat(end.point)):
                 end = replace(end, failure=_escape(search, end.x, far))
                 escapes.append(end)
