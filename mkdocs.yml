@@ -38,4 +38,4 @@ nav:
   - Methods: [tilting.md, bases.md, counterfactuals.md, moments.md, calibration.md, emm.md, dsge.md, inequalities.md]
   - Tools: [bootstrap.md, mcmc.md, studies.md, cluster.md, projection.md]
   - Evidence: [replications.md, experiments.md, departures.md, benchmarks.md, limits.md]
-  - Reference: [api.md, architecture.md, contributing.md]
+  - Reference: [api.md, architecture.md, contributing.md, new-estimator.md]

@@ -242,3 +242,33 @@ def test_threads_change_no_bit(equation, logs):
         assert (other.llf, other.base_check.distance) == (one.llf, one.base_check.distance)
         pd.testing.assert_series_equal(other.params, one.params, check_exact=True)
         pd.testing.assert_frame_equal(other.cov_params(), one.cov_params(), check_exact=True)
+
+
+class TestHardStarts:
+    def test_a_start_far_in_the_tail_does_not_displace_the_maximum(self):
+        """An exponential mean with a regressor that is mostly zero, as in Mullahy (1997), started from zeros."""
+        rng = np.random.default_rng(0)
+        z, u, v = rng.normal(size=(3, 600))
+        packs = 8 * np.maximum(0.5 * z + v - 1, 0)
+        data = {"y": np.exp(4.7 - 0.01 * packs + 0.2 * u - 0.02), "packs": packs, "z": z}
+        model = tc.Model("y * exp(-a - b * packs) = 1", {"a": 0.0, "b": 0.0})
+        fit = quiet_fit(model, data, tc.VAR(["y", "packs"], lags=0, log="y", exog="z"))
+        assert fit.converged
+        assert abs(fit.params["b"] + 0.01) < 2 * fit.bse["b"] < 0.05
+
+    def test_a_tilt_narrower_than_the_nodes_gets_a_denser_rule(self):
+        """Where x is small the conditions ask for a fifth of the base's spread, which falls between 24 nodes."""
+        rng = np.random.default_rng(0)
+        x = rng.uniform(0.12, 1.0, 400)
+        data = {"y": x * rng.normal(size=400), "x": x}
+        model = tc.Model(["y = a", "(y - a)^2 = (s * x)^2"], {"a": 0.0, "s": 1.0})
+        base = tc.VAR("y", lags=0)
+        with pytest.raises(tc.InfeasibleError, match="OptimalInstruments"):
+            tc.tilt(model, data, base, integration=tc.Quadrature(24))
+        fit = quiet_fit(model, data, base)
+        # The tilt of a normal to a mean and a variance is normal, so this is weighted least squares.
+        mean = np.average(data["y"], weights=x**-2)
+        assert fit.params["a"] == pytest.approx(mean, abs=0.1 * fit.bse["a"])
+        assert fit.params["s"] == pytest.approx(
+            np.sqrt(np.mean((data["y"] - mean) ** 2 / x**2)), abs=0.1 * fit.bse["s"]
+        )
