@@ -47,7 +47,7 @@ from tiltcore.estimators.simulation.estimators import emm, indirect_inference, s
 from tiltcore.estimators.simulation.simulator import Simulator
 from tiltcore.estimators.tilting.estimate import tilt
 from tiltcore.estimators.tilting.log_likelihood import TiltedLikelihood
-from tiltcore.estimators.tilting.prediction.draws import tilt_draws
+from tiltcore.estimators.tilting.prediction.tilted_draws import tilt_draws
 from tiltcore.inference.long_run import HAC, Cluster
 from tiltcore.language.model import Model
 from tiltcore.markov_chains.mcmc import mcmc

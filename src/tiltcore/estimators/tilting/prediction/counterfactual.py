@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from tiltcore import _checks as check
 from tiltcore._errors import InfeasibleError, IntegrationWarning, TiltcoreWarning
-from tiltcore._types import Floats
+from tiltcore._types import Floats, ParameterValues
 from tiltcore.conditional.problem import ConditionalProblem
-from tiltcore.data.frame import Data, Frame
+from tiltcore.data.frame import Frame, TableLike
 from tiltcore.estimators.tilting.estimation.optimum import Optimum
 from tiltcore.estimators.tilting.likelihood import audit
 from tiltcore.estimators.tilting.likelihood.adapted.projector import default_rule
@@ -28,58 +27,76 @@ _FAR_KL = -math.log(0.01)
 
 def distribution_at(
     optimum: Optimum,
-    params: Mapping[str, float] | None,
+    params: ParameterValues | None,
     model: Model | None,
-    data: Data | None,
-    inherited: tuple[str, ...],
+    data: TableLike | None,
+    fit_warnings: tuple[str, ...],
 ) -> Distribution:
-    fitted, source = optimum.problem, optimum.search.evaluator
+    """Return the distribution of a fit after any change in its parameter values, its equations or its data."""
+    fitted = optimum.problem
+    threads = optimum.search.evaluator.threads
     changes = named_values("params", {} if params is None else params)
-    estimated = TiltedDensity(fitted, optimum.result.values, optimum.own, source.threads)
+    estimated = TiltedDensity(fitted, optimum.result.values, optimum.own, threads)
     if data is not None:
         estimated = replace(estimated, problem=fitted.restated(fitted.model, Frame(data)))
-    problem, values, rule, held = estimated.problem, estimated.values, source.rule, set(changes)
+
+    problem = estimated.problem
+    values = estimated.values
+    rule = optimum.search.evaluator.rule
+    imposed = set(changes)
     if model is not None:
-        problem = problem.restated(
-            _inheriting(check.instance("model", model, Model, "a Model"), estimated), problem.frame
-        )
-        values, held = problem.parameters.values, held | set(model.fixed)
+        check.instance("model", model, Model, "a Model")
+        problem = problem.restated(_with_estimates(model, estimated), problem.frame)
+        values = problem.parameters.values
+        imposed |= set(model.fixed)
         rule = default_rule(problem.conditions, None if optimum.automatic else rule)
     values, base = problem.point(changes, values, optimum.own)
-    law, changed = (
-        TiltedDensity(problem, values, base.values[fitted.base.chart.own], source.threads),
-        bool(changes or model),
+    density = TiltedDensity(problem, values, base.values[fitted.base.chart.own], threads)
+
+    is_counterfactual = bool(changes or model)
+    occasion = "the counterfactual" if is_counterfactual else "the estimate"
+    evaluator = Evaluator(problem, rule, threads)
+    evaluator, result, warnings = _audited_tilts(evaluator, density, optimum.automatic, occasion)
+    if is_counterfactual:
+        warnings += _far_tail_warnings(result)
+    if model is not None:
+        warnings += _ignored_value_warnings(model, estimated, imposed)
+    return Distribution(
+        _density=density,
+        _evaluator=evaluator,
+        _result=result,
+        _covariance=joint_covariance(optimum, problem, imposed),
+        _estimated=estimated if is_counterfactual else None,
+        warnings=(*fit_warnings, *announce(warnings)),
     )
-    occasion = "the counterfactual" if changed else "the estimate"
-    evaluator, result, trouble = _settle(Evaluator(problem, rule, source.threads), law, optimum.automatic, occasion)
-    assert result.tilts is not None
-    if changed and (far := result.tilts.kl > _FAR_KL).any():
-        rows, most = check.listing(problem.sample.index[far]), result.tilts.kl.max()
-        trouble.append(
-            IntegrationWarning(
-                f"The counterfactual rests on under 1% of the base's draws at {rows}, with a KL divergence of up "
-                f"to {most:.3g}. The data say little of that tail."
-            )
-        )
-    if model is not None and (ignored := _overridden(model, estimated, held)):
-        trouble.append(
-            TiltcoreWarning(
-                f"The value of {check.quoted(ignored)} in the new model is only a start value, and the estimate is "
-                "used instead. To impose it, pass it in params, or fix it in the model."
-            )
-        )
-    cov, warnings = joint_covariance(optimum, problem, held), (*inherited, *announce(trouble))
-    return Distribution(law, evaluator, result, cov, estimated if changed else None, warnings)
 
 
-def _settle(
-    evaluator: Evaluator, law: TiltedDensity, automatic: bool, occasion: str
+def joint_covariance(optimum: Optimum, problem: ConditionalProblem, imposed: set[str]) -> Floats:
+    """Return the covariance of the problem's values and then the base's own.
+
+    It is zero for the parameters that were not estimated, and for those whose values are `imposed`.
+    """
+    base_names = optimum.problem.base.names
+    estimated_names = (*optimum.problem.parameters.free_names, *base_names)
+    names = (*problem.parameters.names, *base_names)
+    positions = [position for position, name in enumerate(names) if name in estimated_names and name not in imposed]
+    fit_positions = [estimated_names.index(names[position]) for position in positions]
+    covariance = np.zeros((len(names), len(names)))
+    covariance[np.ix_(positions, positions)] = optimum.covariance[np.ix_(fit_positions, fit_positions)]
+    return covariance
+
+
+def _audited_tilts(
+    evaluator: Evaluator, density: TiltedDensity, may_refine: bool, occasion: str
 ) -> tuple[Evaluator, Evaluation, list[TiltcoreWarning]]:
-    """The audited tilts of every row."""
-    result = evaluator.require(evaluator.evaluate(law.values, law.base), occasion)
-    if automatic:
+    """Solve the tilt of every row, and check its integrals on a finer rule.
+
+    Returns the evaluator, which has a finer rule if it needed one and `may_refine`, its result, and any warnings.
+    """
+    result = evaluator.require(evaluator.evaluate(density.values, density.base), occasion)
+    if may_refine:
         evaluator, error = audit.refine(evaluator, result)
-        result = evaluator.require(evaluator.evaluate(law.values, law.base), occasion)
+        result = evaluator.require(evaluator.evaluate(density.values, density.base), occasion)
     else:
         error = audit.integration_error(evaluator, result)
     if math.isinf(error.size):
@@ -87,30 +104,52 @@ def _settle(
             f"No tilt reaches {occasion}: only a sliver of mass far in the base's tail meets the conditions. "
             "Try a smaller change, or a base that fits it better."
         )
-    trouble: list[TiltcoreWarning] = [] if error.tolerable else [audit.integration_warning(evaluator, error, occasion)]
-    return evaluator, result, [*trouble, *audit.few_draws(evaluator, result)]
+    warnings: list[TiltcoreWarning] = []
+    if not error.tolerable:
+        warnings.append(audit.integration_warning(evaluator, error, occasion))
+    warnings += audit.few_draws(evaluator, result)
+    return evaluator, result, warnings
 
 
-def _inheriting(model: Model, estimated: TiltedDensity) -> Model:
-    """The model with the estimates in place of its start values, and any parameters that the base needs."""
-    wanted = {*model.params, *estimated.problem.base.shared} - set(model.fixed)
-    estimates = zip(estimated.problem.parameters.names, estimated.values.tolist(), strict=True)
-    values = {**model.params, **{name: value for name, value in estimates if name in wanted}}
+def _with_estimates(model: Model, estimated: TiltedDensity) -> Model:
+    """Return the model with the estimates in place of its start values, and any parameters that the base needs."""
+    inherited = {*model.params, *estimated.problem.base.shared} - set(model.fixed)
+    values = dict(model.params)
+    for name, estimate in zip(estimated.problem.parameters.names, estimated.values.tolist(), strict=True):
+        if name in inherited:
+            values[name] = estimate
     return restarted(model, values, default_given=estimated.problem.model.given)
 
 
-def _overridden(model: Model, estimated: TiltedDensity, held: set[str]) -> list[str]:
-    """The parameters whose values in the model look meant: neither the old start values nor the estimates."""
+def _far_tail_warnings(result: Evaluation) -> list[TiltcoreWarning]:
+    """Return a warning if some row of a counterfactual lies far from the base."""
+    assert result.tilts is not None
+    kl = result.tilts.kl
+    far = kl > _FAR_KL
+    if not far.any():
+        return []
+    rows = check.listing(result.problem.sample.index[far])
+    return [
+        IntegrationWarning(
+            f"The counterfactual rests on under 1% of the base's draws at {rows}, with a KL divergence of up "
+            f"to {kl.max():.3g}. The data say little of that tail."
+        )
+    ]
+
+
+def _ignored_value_warnings(model: Model, estimated: TiltedDensity, imposed: set[str]) -> list[TiltcoreWarning]:
+    """Return a warning if start values in the new model look meant: neither the old ones nor the estimates."""
     parameters = estimated.problem.parameters
-    known = zip(parameters.names, parameters.values, estimated.values, strict=True)
-    return [name for name, *old in known if name not in held and model.params.get(name, old[0]) not in old]
-
-
-def joint_covariance(optimum: Optimum, problem: ConditionalProblem, held: set[str]) -> Floats:
-    """Of the problem's values, then the base's own. Only those that keep their estimates have any."""
-    own = optimum.problem.base.names
-    estimated, names = (*optimum.problem.parameters.free_names, *own), (*problem.parameters.names, *own)
-    here = [k for k, name in enumerate(names) if name in estimated and name not in held]
-    there, cov = [estimated.index(names[k]) for k in here], np.zeros((len(names), len(names)))
-    cov[np.ix_(here, here)] = optimum.covariance[np.ix_(there, there)]
-    return cov
+    ignored = []
+    for name, old_start, estimate in zip(parameters.names, parameters.values, estimated.values, strict=True):
+        new_start = model.params.get(name, old_start)
+        if name not in imposed and new_start not in (old_start, estimate):
+            ignored.append(name)
+    if not ignored:
+        return []
+    return [
+        TiltcoreWarning(
+            f"The value of {check.quoted(ignored)} in the new model is only a start value, and the estimate is "
+            "used instead. To impose it, pass it in params, or fix it in the model."
+        )
+    ]

@@ -23,11 +23,11 @@ def explosion_warning(
     """
     onsets = {}
     for position, name in enumerate(names):
-        parts = (paths[position], observed[position], origin[position])
+        series = [paths[position], observed[position], origin[position]]
         if name in logged:
             with np.errstate(divide="ignore"):
-                parts = (np.log(parts[0]), np.log(parts[1]), np.log(parts[2]))
-        step = _onset(*parts)
+                series = [np.log(values) for values in series]
+        step = _onset(*series)
         if step is not None:
             onsets[position] = step
     if not onsets:
@@ -46,15 +46,19 @@ def explosion_warning(
 
 def _onset(paths: Floats, observed: Floats, origin: Floats) -> int | None:
     """Return the first step at which the (steps, paths) array is both far from the data and accelerating."""
-    if not np.ptp(observed):
+    data_range = np.ptp(observed)
+    if not data_range:
         return None
     steps = np.arange(1, len(paths) + 1)
     # The running maximum follows the envelope of an explosive cycle.
     distance = np.maximum.accumulate(np.abs(paths - origin).mean(axis=1))
     # A few paths may stray by chance, further than the mean of many does.
-    chance = (2 * np.ptp(observed) + steps * np.abs(np.diff(observed)).mean()) / np.sqrt(paths.shape[1])
-    far = distance > np.ptp(observed) + chance
+    typical_change = np.abs(np.diff(observed)).mean()
+    chance = (2 * data_range + steps * typical_change) / np.sqrt(paths.shape[1])
+    far = distance > data_range + chance
     # A counterfactual may settle far from the data, which is no explosion.
     accelerating = distance > _GROWTH * distance[(steps - 1) // 2]
     exploding = steps[far & accelerating]
-    return int(exploding[0]) if len(exploding) else None
+    if not len(exploding):
+        return None
+    return int(exploding[0])

@@ -13,10 +13,11 @@ import pandas as pd
 from tiltcore import _checks as check
 from tiltcore._errors import InputError, TiltcoreWarning, collecting_warnings
 from tiltcore._types import Floats, Seed
+from tiltcore.data.frame import TableLike
 from tiltcore.estimators.tilting.likelihood.projection import Projector
 from tiltcore.estimators.tilting.prediction import plots
 from tiltcore.estimators.tilting.prediction.parameter_draws import ParameterDraws
-from tiltcore.estimators.tilting.prediction.paths import Batch, Simulation
+from tiltcore.estimators.tilting.prediction.paths import PathBatch, PathSimulation
 from tiltcore.estimators.tilting.prediction.quantities import read_probabilities
 from tiltcore.estimators.tilting.prediction.shocks import Shock
 from tiltcore.estimators.tilting.prediction.tilted_density import TiltedDensity
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 _HISTORY_ROWS = 24
 # Every parameter draw simulates these paths on the same random numbers. Only the change in their mean is used,
 # and the noise in that is a small share of the change itself, so few paths are needed.
-_COMMON = Batch(paths=200, key=(0,))
+_COMMON_PATHS = PathBatch(paths=200, key=(0,))
 _PLOTTED_ALPHA = 0.05
 
 
@@ -82,7 +83,8 @@ class PathAverage:
             )
         estimate = self._paths.mean(axis=2)
         # With these plotting positions, the expected mass between the limits is 1 - alpha for any number of draws.
-        lower, upper = estimate + np.quantile(changes, [alpha / 2, 1 - alpha / 2], axis=2, method="weibull")
+        percentiles = np.quantile(changes, [alpha / 2, 1 - alpha / 2], axis=2, method="weibull")
+        lower, upper = estimate + percentiles
         values = np.array([estimate, changes.std(axis=2, ddof=1), lower, upper])
         return self._table_of_pairs(values, ["estimate", "bse", "lower", "upper"])
 
@@ -92,15 +94,20 @@ class PathAverage:
         return "\n".join(lines)
 
     def _table(self, values: Floats) -> pd.DataFrame:
+        """Label a (variables, steps) array."""
         return pd.DataFrame(values.T, index=self._index.copy(), columns=self._variables)
 
     def _table_of_pairs(self, values: Floats, labels: list[Any]) -> pd.DataFrame:
         """Label a (labels, variables, steps) array, with a column for each pair of a variable and a label."""
         columns = pd.MultiIndex.from_product([self._variables, labels])
-        return pd.DataFrame(values.transpose(2, 1, 0).reshape(len(self._index), -1), self._index.copy(), columns)
+        by_period = values.transpose(2, 1, 0).reshape(len(self._index), -1)
+        return pd.DataFrame(by_period, self._index.copy(), columns)
 
     def _plotted_bands(self) -> pd.DataFrame | None:
-        return None if self._mean_changes is None else self.bands(_PLOTTED_ALPHA)
+        """Return the bands for a plot, or None if the parameters were not drawn."""
+        if self._mean_changes is None:
+            return None
+        return self.bands(_PLOTTED_ALPHA)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,8 +124,20 @@ class Forecast(PathAverage):
         index = pd.MultiIndex.from_product([pd.RangeIndex(draws.shape[2], name="path"), self._index])
         return pd.DataFrame(draws.T.reshape(len(index), -1), index=index, columns=self._variables, copy=True)
 
-    def quantile(self, q: float | Sequence[float]) -> pd.DataFrame:
-        """For a list of probabilities, the columns are pairs of a variable and a probability."""
+    def quantile(self, q: float | Sequence[float] | Floats) -> pd.DataFrame:
+        """Compute quantiles of the predictive distribution.
+
+        Parameters
+        ----------
+        q
+            A probability strictly between 0 and 1, or a list of them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each period, and a column for each variable. For a list of probabilities, the columns are
+            pairs of a variable and a probability.
+        """
         levels = read_probabilities(q)
         values = np.quantile(self._predictive, levels, axis=2, method="inverted_cdf")
         if not levels.ndim:
@@ -126,7 +145,7 @@ class Forecast(PathAverage):
         return self._table_of_pairs(values, levels.tolist())
 
     def plot(self) -> Figure:
-        """A fan chart of each variable after its last observed values, with any 95% bands for its mean."""
+        """Plot a fan chart of each variable after its last observed values, with any 95% bands for its mean."""
         return plots.plot_fans(self._history, self._index, self._predictive, self._plotted_bands())
 
 
@@ -134,7 +153,7 @@ class ImpulseResponse(PathAverage):
     """The mean difference that a shock makes, by horizon. Zero is the period of the shock."""
 
     def plot(self) -> Figure:
-        """Each variable's response, with its simulation error and any 95% bands for parameter uncertainty."""
+        """Plot each variable's response, with its simulation error and any 95% bands for parameter uncertainty."""
         return plots.plot_responses(self.mean, self.simulation_error, self._plotted_bands())
 
 
@@ -144,6 +163,7 @@ class Forecasting:
     warnings: tuple[str, ...]
 
     def _dynamics(self) -> tuple[TiltedDensity, Projector]:
+        """Return the density that is simulated, and the projector that solves its tilts."""
         raise NotImplementedError
 
     def _joint_covariance(self) -> Floats:
@@ -158,7 +178,7 @@ class Forecasting:
         paths: int = 10_000,
         parameter_draws: int | None = None,
         start: Hashable | None = None,
-        exog: Any = None,
+        exog: TableLike | None = None,
         rng: Seed = None,
     ) -> Forecast:
         """Simulate paths of every variable of the base, tilting it anew in each period of each.
@@ -187,27 +207,28 @@ class Forecasting:
         Forecast
             The mean, the quantiles and the paths, by period.
         """
-        simulation = Simulation(*self._dynamics(), steps, start, exog)
+        simulation = PathSimulation(*self._dynamics(), steps, start, exog)
         paths = check.whole_number("paths", paths, 2)
         seed = fixed_seed(rng)
         draws = self._parameter_draws(parameter_draws, seed)
         with collecting_warnings() as raised:
-            [drawn] = simulation.run([Batch(paths)], seed)
+            [drawn] = simulation.run([PathBatch(paths)], seed)
             simulation.warn_of_explosion(drawn)
             mean_changes = None
             predictive = drawn
             if draws is not None:
                 mean_changes, predictive = _forecasts_at_draws(simulation, draws, paths, seed)
                 simulation.warn_of_explosion(predictive)
-        history = simulation.observed.iloc[: simulation.origin + 1].tail(max(_HISTORY_ROWS, 2 * simulation.steps))
+        known = simulation.observed.iloc[: simulation.origin + 1]
+        history = known.tail(max(_HISTORY_ROWS, 2 * simulation.steps))
         messages = (*self.warnings, *_announce_once(raised))
         return Forecast(drawn, simulation.variables, simulation.index, mean_changes, messages, predictive, history)
 
     @serial_blas
     def simulate(
-        self, periods: int, *, start: Hashable | None = None, exog: Any = None, rng: Seed = None
+        self, periods: int, *, start: Hashable | None = None, exog: TableLike | None = None, rng: Seed = None
     ) -> pd.DataFrame:
-        """Simulate one path, as `forecast` does.
+        """Simulate one path of every variable of the base, tilting it anew in each period.
 
         Parameters
         ----------
@@ -225,9 +246,9 @@ class Forecasting:
         pandas.DataFrame
             A row for each period and a column for each variable of the base. It can serve as data.
         """
-        simulation = Simulation(*self._dynamics(), periods, start, exog)
+        simulation = PathSimulation(*self._dynamics(), periods, start, exog)
         with collecting_warnings() as raised:
-            [drawn] = simulation.run([Batch(1)], fixed_seed(rng))
+            [drawn] = simulation.run([PathBatch(1)], fixed_seed(rng))
             simulation.warn_of_explosion(drawn)
         _announce_once(raised)
         return pd.DataFrame(drawn[:, :, 0].T, simulation.index, simulation.variables)
@@ -243,7 +264,7 @@ class Forecasting:
         paths: int = 10_000,
         parameter_draws: int | None = None,
         start: Hashable | None = None,
-        exog: Any = None,
+        exog: TableLike | None = None,
         rng: Seed = None,
     ) -> ImpulseResponse:
         """Simulate the response to a surprise in the period after `start`.
@@ -283,52 +304,60 @@ class Forecasting:
         ImpulseResponse
             The mean difference that the shock makes to each variable, by horizon.
         """
-        law, projector = self._dynamics()
+        density, projector = self._dynamics()
         periods = check.whole_number("steps", steps, 0) + 1
-        simulation = Simulation(law, projector, periods, start, exog, shocked=True)
-        shock = Shock(law.problem.base.family, simulation.variables, variable, size, recursive)
+        simulation = PathSimulation(density, projector, periods, start, exog, shocked=True)
+        shock = Shock(density.problem.base.family, simulation.variables, variable, size, recursive)
         paths = check.whole_number("paths", paths, 2)
         seed = fixed_seed(rng)
         draws = self._parameter_draws(parameter_draws, seed)
         with collecting_warnings() as raised:
-            plain, shocked = simulation.run([Batch(paths)], seed, shock)
-            simulation.warn_of_explosion(plain)
-            mean_changes = None if draws is None else _responses_at_draws(simulation, draws, shock, seed)
+            baseline, shocked = simulation.run([PathBatch(paths)], seed, shock)
+            simulation.warn_of_explosion(baseline)
+            mean_changes = None
+            if draws is not None:
+                mean_changes = _responses_at_draws(simulation, draws, shock, seed)
         horizons = pd.RangeIndex(simulation.steps, name="horizon")
         messages = (*self.warnings, *_announce_once(raised))
-        return ImpulseResponse(shocked - plain, simulation.variables, horizons, mean_changes, messages)
+        return ImpulseResponse(shocked - baseline, simulation.variables, horizons, mean_changes, messages)
 
     def _parameter_draws(self, count: int | None, seed: int) -> ParameterDraws | None:
+        """Return that many draws of the parameters, or None if none were asked for."""
         if count is None:
             return None
-        law, _ = self._dynamics()
-        return ParameterDraws(law, self._joint_covariance(), count, stream(seed))
+        density, _ = self._dynamics()
+        return ParameterDraws(density, self._joint_covariance(), count, stream(seed))
 
 
-def _forecasts_at_draws(simulation: Simulation, draws: ParameterDraws, paths: int, seed: int) -> tuple[Floats, Floats]:
+def _forecasts_at_draws(
+    simulation: PathSimulation, draws: ParameterDraws, paths: int, seed: int
+) -> tuple[Floats, Floats]:
     """Return how far each draw moves the mean, (variables, steps, draws), and about `paths` paths pooled over them."""
-    [reference] = simulation.run([_COMMON], seed)
+    [reference] = simulation.run([_COMMON_PATHS], seed)
     paths_per_draw = math.ceil(paths / draws.count)
 
-    def forecast(law: TiltedDensity, number: int) -> tuple[Floats, Floats]:
+    def forecast(density: TiltedDensity, number: int) -> tuple[Floats, Floats]:
+        """Return the change in the mean at one draw, and the paths that it adds to the pool."""
         # Quantiles need many different shocks, so each draw also has paths of its own.
-        [drawn] = simulation.at(law).run([_COMMON, Batch(paths_per_draw, key=(1, number))], seed)
-        common, own = np.split(drawn, [_COMMON.paths], axis=2)
+        [drawn] = simulation.at(density).run([_COMMON_PATHS, PathBatch(paths_per_draw, key=(1, number))], seed)
+        common, own = np.split(drawn, [_COMMON_PATHS.paths], axis=2)
         return (common - reference).mean(axis=2), own.copy()
 
     changes, own_paths = zip(*draws.map(forecast), strict=True)
     return np.stack(changes, axis=2), np.concatenate(own_paths, axis=2)
 
 
-def _responses_at_draws(simulation: Simulation, draws: ParameterDraws, shock: Shock, seed: int) -> Floats:
+def _responses_at_draws(simulation: PathSimulation, draws: ParameterDraws, shock: Shock, seed: int) -> Floats:
     """Return how far each draw moves the mean response, (variables, steps, draws)."""
 
-    def response(of: Simulation) -> Floats:
-        plain, shocked = of.run([_COMMON], seed, shock, fine=False)
-        return (shocked - plain).mean(axis=2)  # type: ignore[no-any-return]
+    def mean_response(at_parameters: PathSimulation) -> Floats:
+        baseline, shocked = at_parameters.run([_COMMON_PATHS], seed, shock, fine=False)
+        response: Floats = (shocked - baseline).mean(axis=2)
+        return response
 
-    reference = response(simulation)
-    return np.stack(draws.map(lambda law, _: response(simulation.at(law)) - reference), axis=2)
+    reference = mean_response(simulation)
+    changes = draws.map(lambda density, _: mean_response(simulation.at(density)) - reference)
+    return np.stack(changes, axis=2)
 
 
 def _announce_once(raised: Iterable[TiltcoreWarning]) -> tuple[str, ...]:

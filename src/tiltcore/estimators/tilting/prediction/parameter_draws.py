@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -20,7 +19,7 @@ T = TypeVar("T")
 
 _FEWEST_DRAWS = 50
 _MOST_DRAWS = 100_000
-_MOST_FAILING_SHARE = 0.2
+_MOST_FAILING_FRACTION = 0.2
 
 
 class FailedDrawsWarning(SamplingWarning):
@@ -36,17 +35,17 @@ def require_covariance(cov: Floats) -> None:
 
 
 class ParameterDraws:
-    """Normal draws of the model's values and the base's own, jointly, around those of `law`."""
+    """Normal draws of the model's values and the base's own, jointly, around those of `density`."""
 
-    def __init__(self, law: TiltedDensity, cov: Floats, count: int, rng: np.random.Generator) -> None:
+    def __init__(self, density: TiltedDensity, cov: Floats, count: int, rng: np.random.Generator) -> None:
         self.count = check.whole_number("parameter_draws", count, _FEWEST_DRAWS, _MOST_DRAWS)
         require_covariance(cov)
-        root = covariance_root(cov)
-        self._law = law
-        self._errors = rng.standard_normal((self.count, root.shape[1])) @ root.T
+        factor = covariance_root(cov)
+        self._density = density
+        self._errors = rng.standard_normal((self.count, factor.shape[1])) @ factor.T
 
     def map(self, simulate: Callable[[TiltedDensity, int], T]) -> list[T]:
-        """Return `simulate(law, number)` for each draw at which it works.
+        """Return `simulate(density, number)` for each draw at which it works.
 
         The other draws are counted in a warning, and too many of them are an error.
         """
@@ -55,19 +54,19 @@ class ParameterDraws:
         example = ""
         with progress(self.count, "parameter draws") as advance:
             for number, error in enumerate(self._errors):
-                law = self._moved(error)
-                if law is None:
+                density = self._moved(error)
+                if density is None:
                     failures["outside the bounds or where the base is not a density"] += 1
                 else:
                     try:
-                        results.append(simulate(law, number))
+                        results.append(simulate(density, number))
                     except TiltcoreError as failure:
                         failures["with a path that has no tilt or is not finite"] += 1
                         example = example or f" The first such path gave: {failure}"
-                if failures.total() > _MOST_FAILING_SHARE * self.count:
+                if failures.total() > _MOST_FAILING_FRACTION * self.count:
                     raise InfeasibleError(
                         f"{failures.total()} of the first {number + 1} parameter draws failed ({_causes(failures)}), "
-                        f"which is over {_MOST_FAILING_SHARE:.0%} of all {self.count}, so bands from the rest would "
+                        f"which is over {_MOST_FAILING_FRACTION:.0%} of all {self.count}, so bands from the rest would "
                         f"mislead. Use fewer steps or a simpler base, or fix the imprecise parameters.{example}"
                     )
                 advance(1)
@@ -81,20 +80,18 @@ class ParameterDraws:
         return results
 
     def _moved(self, error: Floats) -> TiltedDensity | None:
-        """Return the law at the estimates plus that error, or None if the point is not admissible."""
-        n_values = len(self._law.values)
-        values = self._law.values + error[:n_values]
-        own = self._law.own + error[n_values:]
-        problem = self._law.problem
-        parameters = problem.parameters
-        free = values[parameters.free]
-        outside = (free < parameters.lower) | (free > parameters.upper)
+        """Return the density at the estimates plus that error, or None if the point is not admissible."""
+        moved = self._density.shifted(error)
+        parameters = moved.problem.parameters
+        free_values = moved.values[parameters.free]
+        outside = (free_values < parameters.lower) | (free_values > parameters.upper)
         # A counterfactual may hold a parameter beyond the bounds of the search.
         drawn = error[parameters.free] != 0
-        if (outside & drawn).any() or problem.base_at(values, own) is None:
+        if (outside & drawn).any() or not moved.has_base():
             return None
-        return replace(self._law, values=values, own=own)
+        return moved
 
 
 def _causes(failures: Counter[str]) -> str:
+    """Return how many draws failed for each cause, in words."""
     return "; ".join(f"{count} {cause}" for cause, count in failures.items())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -22,36 +23,44 @@ if TYPE_CHECKING:
 # Weighted points of two distributions by name: the reference, then the one of interest.
 Clouds: TypeAlias = Mapping[str, tuple[dict[Column, Floats], Floats]]
 
-_BINS, _PANELS_ACROSS = 60, 4
+_BINS = 60
+_PANELS_ACROSS = 4
 _STYLES: tuple[dict[str, Any], ...] = ({"color": "0.45", "linestyle": "--"}, {"color": "C0", "linestyle": "-"})
-_CONTOUR_MASSES, _FAN_MASSES = (0.95, 0.75, 0.5, 0.25), (0.9, 0.7, 0.5)
+_CONTOUR_MASSES = (0.95, 0.75, 0.5, 0.25)
+_FAN_SHADES = {0.9: "#c6dbef", 0.7: "#9ecae1", 0.5: "#6baed6"}  # by the mass inside
 
 
 def plot_tilt(clouds: Clouds, family: Family, sample: Sample, row: int, kl: Floats) -> Figure:
+    """Draw each variable's base and tilted densities at one row, above the divergence of every row."""
     across = min(len(family.drawn), _PANELS_ACROSS)
-    down = -(-len(family.drawn) // across)
+    down = math.ceil(len(family.drawn) / across)
     figure = new_figure(max(7.5, 3.0 * across), 2.7 * down + 2.3)
     layout = figure.add_gridspec(down + 1, across)
     figure.suptitle(f"Conditional densities at {plain(sample.label(row))}")
-    for k, column in enumerate(family.drawn):
-        axes = figure.add_subplot(layout[k // across, k % across])
-        _marginals(axes, clouds, column, family)
-        axes.axvline(sample.columns[column][row], color="C3", linewidth=1, label="observed")
-    _legend(figure, axes)
-    axes, times = figure.add_subplot(layout[down, :]), time_axis(sample.index)
-    axes.plot(times, kl, color="C0", linewidth=1)
-    axes.plot(times[row], kl[row], "o", color="C0")
-    axes.set(ylabel="KL divergence", ylim=(0, None))
+    for position, column in enumerate(family.drawn):
+        panel = figure.add_subplot(layout[divmod(position, across)])
+        _marginals(panel, clouds, column, family)
+        panel.axvline(sample.columns[column][row], color="C3", linewidth=1, label="observed")
+    _legend(figure, figure.axes[-1])
+
+    kl_panel = figure.add_subplot(layout[down, :])
+    times = time_axis(sample.index)
+    kl_panel.plot(times, kl, color="C0", linewidth=1)
+    kl_panel.plot(times[row], kl[row], "o", color="C0")
+    kl_panel.set(ylabel="KL divergence", ylim=(0, None))
     return figure
 
 
 def plot_distributions(clouds: Clouds, columns: Sequence[Column], family: Family, label: str) -> Figure:
-    joint = len(columns) == 2 and not any(column.name in family.discrete for column in columns)
-    figure, axes = panels(len(columns) + joint, width=3.4 if len(columns) > 1 else 5.0, height=3.4)
+    """Draw two distributions of one or two variables, with joint contours if there are two continuous ones."""
+    has_contours = len(columns) == 2 and not any(column.name in family.discrete for column in columns)
+    n_panels = 3 if has_contours else len(columns)
+    width = 3.4 if n_panels > 1 else 5.0
+    figure, axes = panels(n_panels, width=width, height=3.4)
     figure.suptitle(f"Conditional distribution at {plain(label)}")
-    for panel, column in zip(axes[joint:], columns, strict=True):
+    for panel, column in zip(axes[-len(columns) :], columns, strict=True):
         _marginals(panel, clouds, column, family)
-    if joint:
+    if has_contours:
         for (values, weights), style in zip(clouds.values(), _STYLES, strict=True):
             _contours(axes[0], [values[column] for column in columns], weights, style)
         labels = variable_labels(family)
@@ -68,14 +77,16 @@ def plot_fans(history: pd.DataFrame, index: pd.Index[Any], paths: Floats, bands:
     if bands is not None and len(paths) == 1:
         width = 7.0  # for the longer legend
     figure, axes = panels(len(paths), width=width, height=3.0)
-    dated = index.name != "horizon"
-    past = time_axis(history.index) if dated else np.arange(1 - len(history), 1)
+    past = time_axis(history.index)
+    if index.name == "horizon":
+        past = np.arange(1 - len(history), 1)
     future = np.append(past[-1:], time_axis(index))
-    for panel, (name, observed), own in zip(axes, history.items(), paths, strict=True):
-        draws = np.vstack([np.full(own.shape[1], observed.iloc[-1]), own])
+    for panel, (name, observed), own_paths in zip(axes, history.items(), paths, strict=True):
+        # The fan opens from the last observed value.
+        draws = np.vstack([np.full(own_paths.shape[1], observed.iloc[-1]), own_paths])
         panel.plot(past, observed.to_numpy(), color="0.2", linewidth=1, label="observed")
         panel.plot(future, np.median(draws, axis=1), color="navy", linewidth=1.2, label="median")
-        for mass, shade in zip(_FAN_MASSES, ("#c6dbef", "#9ecae1", "#6baed6"), strict=True):
+        for mass, shade in _FAN_SHADES.items():
             lower, upper = np.quantile(draws, [(1 - mass) / 2, (1 + mass) / 2], axis=1)
             panel.fill_between(future, lower, upper, color=shade, linewidth=0, label=f"{mass:.0%}")
         if bands is not None:
@@ -83,7 +94,8 @@ def plot_fans(history: pd.DataFrame, index: pd.Index[Any], paths: Floats, bands:
                 line = np.append(observed.iloc[-1], bands[name, limit])
                 panel.plot(future, line, color="C3", linestyle="--", linewidth=1, label=label)
         panel.set_title(plain(name))
-        panel.tick_params(axis="x", labelrotation=30 * (future.dtype.kind == "M"))
+        if future.dtype.kind == "M":
+            panel.tick_params(axis="x", labelrotation=30)
     _legend(figure, axes[0])
     return figure
 
@@ -97,8 +109,9 @@ def plot_responses(means: pd.DataFrame, errors: pd.DataFrame, bands: pd.DataFram
     for panel, (name, mean), error in zip(axes, means.items(), errors.to_numpy().T, strict=True):
         panel.axhline(0, color="0.7", linewidth=0.8)
         panel.plot(means.index, mean, color="C0", marker=".", label="response")
-        band = mean - 1.96 * error, mean + 1.96 * error
-        panel.fill_between(means.index, *band, color="C0", alpha=0.2, linewidth=0, label="simulation error, 95%")
+        lower = mean - 1.96 * error
+        upper = mean + 1.96 * error
+        panel.fill_between(means.index, lower, upper, color="C0", alpha=0.2, linewidth=0, label="simulation error, 95%")
         if bands is not None:
             for limit, label in (("lower", "parameter uncertainty, 95%"), ("upper", None)):
                 panel.plot(means.index, bands[name, limit], color="C3", linestyle="--", linewidth=1, label=label)
@@ -109,6 +122,7 @@ def plot_responses(means: pd.DataFrame, errors: pd.DataFrame, bands: pd.DataFram
 
 
 def plot_scores(pit: pd.DataFrame, log_scores: pd.DataFrame) -> Figure:
+    """Draw a histogram of each variable's transforms under both models, and the running gain in log score."""
     names = list(pit["tilted"].columns)
     figure, axes = panels(len(names) + 1, width=3.4, height=3.0)
     for panel, name in zip(axes, names, strict=False):
@@ -116,7 +130,8 @@ def plot_scores(pit: pd.DataFrame, log_scores: pd.DataFrame) -> Figure:
             panel.hist(pit[model][name], bins=10, range=(0, 1), density=True, histtype="step", label=model, **style)
         panel.axhline(1, color="0.8", linewidth=0.8, zorder=0)
         panel.set(xlabel=f"PIT of {plain(name)}")
-    axes[-1].plot(time_axis(log_scores.index), (log_scores["tilted"] - log_scores["base"]).cumsum(), color="C0")
+    gains = log_scores["tilted"] - log_scores["base"]
+    axes[-1].plot(time_axis(log_scores.index), gains.cumsum(), color="C0")
     axes[-1].set(ylabel="summed log score, tilted less base")
     axes[-1].tick_params(axis="x", labelrotation=30)
     _legend(figure, axes[0])
@@ -124,41 +139,56 @@ def plot_scores(pit: pd.DataFrame, log_scores: pd.DataFrame) -> Figure:
 
 
 def _marginals(axes: Axes, clouds: Clouds, column: Column, family: Family) -> None:
+    """Draw one variable's marginal density, or its probabilities, under each distribution."""
     discrete = column.name in family.discrete
-    for (name, (values, weights)), style in zip(clouds.items(), _STYLES, strict=True):
-        x, limits = values[column], _limits(values[column], weights)
+    for (name, (columns, weights)), style in zip(clouds.items(), _STYLES, strict=True):
+        points = columns[column]
+        low, high = _limits(points, weights)
         if discrete:
-            outcomes, positions = np.unique(x, return_inverse=True)
-            shown = (limits[0] <= outcomes) & (outcomes <= limits[1])
-            axes.plot(outcomes[shown], np.bincount(positions, weights)[shown], marker="o", label=name, **style)
+            outcomes, positions = np.unique(points, return_inverse=True)
+            probabilities = np.bincount(positions, weights)
+            shown = (low <= outcomes) & (outcomes <= high)
+            axes.plot(outcomes[shown], probabilities[shown], marker="o", label=name, **style)
         else:
-            mass, edges = np.histogram(x, _BINS, limits, weights=weights)
-            axes.plot((edges[1:] + edges[:-1]) / 2, mass / np.diff(edges), label=name, **style)
+            mass, edges = np.histogram(points, _BINS, (low, high), weights=weights)
+            axes.plot(_midpoints(edges), mass / np.diff(edges), label=name, **style)
     label = variable_labels(family)[column]
     axes.set(xlabel=plain(label), ylabel="probability" if discrete else "density", ylim=(0, None))
     axes.locator_params(axis="x", nbins=5)
 
 
 def _contours(axes: Axes, values: Sequence[Floats], weights: Floats, style: Mapping[str, Any]) -> None:
-    """The smallest regions that hold each mass, from a histogram along the principal axes."""
+    """Draw the smallest regions that hold each mass, from a histogram along the principal axes."""
     from scipy.ndimage import gaussian_filter
 
-    mean, root = np.average(values, axis=1, weights=weights), np.linalg.cholesky(np.cov(values, aweights=weights))
-    standard = np.linalg.solve(root, np.array(values) - mean[:, None])
-    mass, edges = np.histogramdd(standard.T, bins=80, range=[_limits(x, weights) for x in standard], weights=weights)
+    mean = np.average(values, axis=1, weights=weights)
+    cholesky = np.linalg.cholesky(np.cov(values, aweights=weights))
+    whitened = np.linalg.solve(cholesky, np.array(values) - mean[:, None])
+    ranges = [_limits(coordinate, weights) for coordinate in whitened]
+    mass, edges = np.histogramdd(whitened.T, bins=80, range=ranges, weights=weights)
     mass = gaussian_filter(mass, 1.0, mode="nearest")
+
+    # Each contour is at the height of the last cell that it takes, from the highest down, to hold its mass.
     heights = np.sort(mass, axis=None)[::-1]
-    levels = np.unique(heights[np.minimum(heights.cumsum().searchsorted(_CONTOUR_MASSES), len(heights) - 1)])
-    middles = np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges), indexing="ij")
-    x, y = np.einsum("ab,bij->aij", root, np.array(middles)) + mean[:, None, None]
+    last_cells = np.minimum(heights.cumsum().searchsorted(_CONTOUR_MASSES), len(heights) - 1)
+    levels = np.unique(heights[last_cells])
+    centres = np.meshgrid(*map(_midpoints, edges), indexing="ij")
+    x, y = np.einsum("ab,bij->aij", cholesky, np.array(centres)) + mean[:, None, None]
     axes.contour(x, y, mass, levels, colors=style["color"], linestyles=style["linestyle"], linewidths=1.1)
 
 
+def _midpoints(edges: Floats) -> Floats:
+    """Return the centre of each bin."""
+    return (edges[1:] + edges[:-1]) / 2
+
+
 def _limits(values: Floats, weights: Floats) -> tuple[float, float]:
+    """Return a range that holds all but the farthest tails."""
     low, high = np.quantile(values, [2e-4, 1 - 2e-4], weights=weights, method="inverted_cdf")
     return low, high
 
 
 def _legend(figure: Figure, axes: Axes) -> None:
+    """Put the legend of one panel under the whole figure."""
     handles, labels = axes.get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)

@@ -21,12 +21,26 @@ from tiltcore.language.syntax import Column, Expression, Parameter
 
 QuantityLike: TypeAlias = str | MomentFunction
 
+# At a node with no more weight than this, a quantity may be undefined.
+_NEGLIGIBLE_WEIGHT = 1e-250
+
 
 class Quantity:
-    """Text in the model's language, with its parameters and definitions, or a function as `Model` takes."""
+    """Text in the model's language, with its parameters and definitions, or a function as `Model` takes.
+
+    Attributes
+    ----------
+    label
+        The text, or the name of the function.
+    columns
+        The dated columns that it reads.
+    expressions
+        The parsed text. It is empty for a function.
+    """
 
     def __init__(self, given: QuantityLike, model: Model, frame: Frame) -> None:
-        self._names, self._function = tuple(model.params), None
+        self._parameter_names = tuple(model.params)
+        self._function: FunctionResiduals | None = None
         self.expressions: tuple[Expression, ...] = ()
         if callable(given):
             self.label = getattr(given, "__name__", "function")
@@ -36,36 +50,47 @@ class Quantity:
                 raise InputError(f"The function must return one vector, not {self._function.count}.")
         else:
             self.label = check.instance("expression", given, str, 'text such as "c(+1)", or a function')
-            self.expressions = (parse_expression(given, self._names, definition_of(model).source),)
-            frame.refuse_ambiguous({given: self.expressions[0]})
+            expression = parse_expression(given, self._parameter_names, definition_of(model).source)
+            frame.refuse_ambiguous({given: expression})
+            self.expressions = (expression,)
             self.columns = syntax.columns_in(self.expressions)
 
-    def evaluate(self, values: Floats, columns: Mapping[Column, Floats], length: int) -> Floats:
-        if self._function is not None:
-            return self._function.evaluate(values, self._function.prepare(columns))[0]  # type: ignore[no-any-return]
-        program = compile_program(self.expressions, scalars=tuple(map(Parameter, self._names)), cells=self.columns)
-        return run_along(program, values, padded([columns[c] for c in self.columns], length), length)[0]  # type: ignore[no-any-return]
+    def at_nodes(self, values: Floats, columns: Mapping[Column, Floats], weights: Floats) -> Floats:
+        """Return the quantity at every node, shaped like the weights. It must be finite wherever they are not zero."""
+        result = self._evaluate(values, columns, weights.size).reshape(weights.shape)
+        undefined = ~np.isfinite(result)
+        if not undefined.any():
+            return result
+        possible = np.flatnonzero(undefined & (weights > _NEGLIGIBLE_WEIGHT))
+        if possible.size:
+            where = check.listing(f"{column} = {columns[column][possible[0]]:.4g}" for column in self.columns)
+            raise InputError(f"{self.label!r} is not finite at {where or 'these parameter values'}, which can occur.")
+        result[undefined] = 0.0
+        return result
 
-    def on_weighted(self, values: Floats, columns: Mapping[Column, Floats], weights: Floats) -> Floats:
-        """Its values, shaped like the weights. It must be finite wherever they are not zero."""
-        result = self.evaluate(values, columns, weights.size).reshape(weights.shape)
-        if (undefined := ~np.isfinite(result)).any():
-            if (matters := np.flatnonzero(undefined & (weights > 1e-250))).size:
-                where = check.listing(f"{c} = {columns[c][matters[0]]:.4g}" for c in self.columns)
-                raise InputError(
-                    f"{self.label!r} is not finite at {where or 'these parameter values'}, which can occur."
-                )
-            result[undefined] = 0.0
+    def _evaluate(self, values: Floats, columns: Mapping[Column, Floats], length: int) -> Floats:
+        """Return the quantity at those parameter values, along flat columns of that length."""
+        if self._function is not None:
+            outputs = self._function.evaluate(values, self._function.prepare(columns))
+        else:
+            parameters = tuple(map(Parameter, self._parameter_names))
+            program = compile_program(self.expressions, scalars=parameters, cells=self.columns)
+            cells = padded([columns[column] for column in self.columns], length)
+            outputs = run_along(program, values, cells, length)
+        result: Floats = outputs[0]
         return result
 
 
 def variable_labels(family: Family) -> dict[Column, str]:
     """Return a label for each variable: its plain name, or in a block of several periods its dated one."""
-    dated = len({column.shift for column in family.variables}) > 1
-    return {column: str(column) if dated else column.name for column in family.variables}
+    dates = {column.shift for column in family.variables}
+    if len(dates) > 1:
+        return {column: str(column) for column in family.variables}
+    return {column: column.name for column in family.variables}
 
 
 def read_probabilities(q: object) -> Floats:
+    """Return the user's levels for quantiles, as an array with no axis for one number and one axis for a list."""
     levels = check.real_array("q", q)
     if levels.ndim > 1 or not levels.size or not ((levels > 0) & (levels < 1)).all():
         raise InputError(f"q must be a probability strictly between 0 and 1, or a list of them, not {q!r}.")
@@ -73,8 +98,12 @@ def read_probabilities(q: object) -> Floats:
 
 
 def weighted_quantiles(values: Floats, weights: Floats, levels: Floats) -> Floats:
-    """For each row, the least values with at least those shares of the weight at or below them."""
+    """Return, for each row and level, the least value with at least that fraction of the weight at or below it.
+
+    `values` and `weights` are (rows, nodes), and the result is (rows, levels).
+    """
     order = np.argsort(values, axis=1)
-    shares = np.take_along_axis(weights, order, axis=1).cumsum(axis=1)
-    positions = np.array([row.searchsorted(levels * row[-1] - 1e-12) for row in shares])
-    return np.take_along_axis(values, np.take_along_axis(order, positions, axis=1), axis=1)
+    cumulative = np.take_along_axis(weights, order, axis=1).cumsum(axis=1)
+    ranks = np.array([row.searchsorted(levels * row[-1] - 1e-12) for row in cumulative])
+    nodes = np.take_along_axis(order, ranks, axis=1)
+    return np.take_along_axis(values, nodes, axis=1)

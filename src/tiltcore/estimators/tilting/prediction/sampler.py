@@ -21,26 +21,40 @@ from tiltcore.estimators.tilting.likelihood.projection import Task, Tilts
 from tiltcore.language.syntax import Column
 from tiltcore.numerics.integration import Sobol, rule_nodes
 
-_WIDE_SHARE, _WIDE = 0.125, 2.0
+# The wide component of the proposal has this probability, and this many times the standard deviation.
+_WIDE_PROBABILITY = 0.125
+_WIDE_SCALE = 2.0
 # In standard deviations of the proposal. Past this no integration rule has nodes, and the tilt is not checked.
-_REACH = 8.0
+_MAX_DISTANCE = 8.0
+
+# A chain takes the fewest of these steps that bring it within this total variation of its target.
+_CHAIN_LENGTHS = np.array([4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024])
 _TOTAL_VARIATION = 1e-4
-_STEPS = np.array([4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024])
+# The pilot stops adapting the proposal once chains are this short.
+_SHORT_CHAIN = 16
+_PILOT_ROUNDS = 3
+_PILOT_NARROW_POINTS = 896
+_PILOT_WIDE_POINTS = 128
+
 _CELLS_AT_ONCE = 1 << 16
 # A long block has hundreds of shocks in each cell.
 _SHOCKS_AT_ONCE = 1 << 21
 
 
 class Proposal(NamedTuple):
-    """What a pilot run chooses. Samplers that share it use their random numbers alike."""
+    """What a pilot run chooses. Samplers that have the same one use their random numbers alike."""
 
     scales: Floats  # of every shock
     extra_means: Floats  # of the shocks that do not follow the tilt
     steps: int
 
 
-class Sampler:
-    """`tilts` may come from conditions that draw fewer variables, since the further shocks are not tilted."""
+class TiltedSampler:
+    """Draws from the tilted density of any row of a task.
+
+    `tilts` may come from conditions that draw fewer variables, since the further shocks are not tilted. Without a
+    `proposal`, a pilot run chooses one.
+    """
 
     def __init__(
         self, conditions: ConditionalMoments, task: Task, tilts: Tilts, proposal: Proposal | None = None
@@ -50,12 +64,12 @@ class Sampler:
         self._family = conditions.family
         self._task = task
         self._tilts = tilts
-        self._means = np.zeros((conditions.dimension, len(task.inputs)))
-        moved = min(self._family.shocks, tilts.means.shape[1])
-        self._means[:moved] = tilts.means.T[:moved]
+        self._means = np.zeros((conditions.dimension, len(task.inputs)))  # (shocks, rows)
+        n_tilted = min(self._family.shocks, tilts.means.shape[1])
+        self._means[:n_tilted] = tilts.means.T[:n_tilted]
         if proposal is None:
             self._scales = np.ones(conditions.dimension)
-            self._steps = self._adapt() if conditions.dimension else 1
+            self._steps = self._run_pilot() if conditions.dimension else 1
         else:
             self._scales = proposal.scales
             self._means[self._family.shocks :] = proposal.extra_means[:, None]
@@ -63,88 +77,149 @@ class Sampler:
 
     @property
     def proposal(self) -> Proposal:
+        """The proposal in use."""
         return Proposal(self._scales, self._means[self._family.shocks :, 0].copy(), self._steps)
 
     def draw(self, rows: Indices, rng: np.random.Generator) -> dict[Column, Floats]:
-        """A draw for each entry of `rows`, (copies, count). Copies use the same random numbers."""
-        copies, count = rows.shape
-        cells = min(_CELLS_AT_ONCE, _SHOCKS_AT_ONCE // max(1, len(self._scales)))
-        most = max(1, cells // (copies * self._family.branches))
-        parts = []
-        for first in range(0, count, most):
-            which = rows[:, first : first + most]
-            shocks = self._chain(which, rng, max(1, most // which.shape[1]))
-            columns, logs = self._at(which.ravel(), shocks[:, :, None])
-            shares = np.exp(logs[:, 0] - logs[:, 0].max(axis=1, keepdims=True)).cumsum(axis=1)
-            branch = (shares < np.tile(rng.random(which.shape[1]), copies)[:, None] * shares[:, -1:]).sum(axis=1)
-            chosen = np.arange(which.size) * self._family.branches + branch
-            parts.append([columns[column][chosen].reshape(which.shape) for column in self._family.drawn])
-        return dict(zip(self._family.drawn, np.concatenate(parts, axis=2), strict=True))
+        """Return a draw of each variable for each entry of `rows`, which is (copies, count).
 
-    def _chain(self, rows: Indices, rng: np.random.Generator, at_once: int) -> Floats:
-        (copies, count), flat, dimension = rows.shape, rows.ravel(), len(self._scales)
-        current, level = self._means[:, flat], np.full(rows.size, -np.inf)
-        for done in range(0, self._steps if dimension else 0, at_once):
-            shape = (count, min(at_once, self._steps - done))
-            standard = rng.standard_normal((dimension, *shape)) * np.where(rng.random(shape) < _WIDE_SHARE, _WIDE, 1.0)
-            shocks, ratios = self._propose(flat, np.tile(standard, (1, copies, 1)))
-            for k, hurdle in enumerate(np.tile(rng.standard_exponential(shape), (copies, 1)).T):
-                accepted = ratios[:, k] + hurdle > level
-                current, level = np.where(accepted, shocks[:, :, k], current), np.where(accepted, ratios[:, k], level)
+        The copies use the same random numbers.
+        """
+        copies, count = rows.shape
+        branches = self._family.branches
+        cells = min(_CELLS_AT_ONCE, _SHOCKS_AT_ONCE // max(1, len(self._scales)))
+        chunk_size = max(1, cells // (copies * branches))
+        chunks = []
+        for first in range(0, count, chunk_size):
+            chunk = rows[:, first : first + chunk_size]
+            steps_at_once = max(1, chunk_size // chunk.shape[1])
+            shocks = self._run_chains(chunk, rng, steps_at_once)
+            columns, log_tilts = self._log_tilts(chunk.ravel(), shocks[:, :, None])
+            uniforms = np.tile(rng.random(chunk.shape[1]), copies)
+            chosen = np.arange(chunk.size) * branches + _choose_branches(log_tilts[:, 0], uniforms)
+            chunks.append([columns[column][chosen].reshape(chunk.shape) for column in self._family.drawn])
+        return dict(zip(self._family.drawn, np.concatenate(chunks, axis=2), strict=True))
+
+    def _run_chains(self, rows: Indices, rng: np.random.Generator, steps_at_once: int) -> Floats:
+        """Return the last state of a chain for each entry of the (copies, count) rows, as (shocks, entries)."""
+        copies, count = rows.shape
+        flat_rows = rows.ravel()
+        dimension = len(self._scales)
+        current = self._means[:, flat_rows]
+        if not dimension:
+            return current
+
+        current_log_ratio = np.full(rows.size, -np.inf)
+        for done in range(0, self._steps, steps_at_once):
+            n_steps = min(steps_at_once, self._steps - done)
+            normals = rng.standard_normal((dimension, count, n_steps))
+            is_wide = rng.random((count, n_steps)) < _WIDE_PROBABILITY
+            standardised = normals * np.where(is_wide, _WIDE_SCALE, 1.0)
+            candidates, log_ratios = self._propose(flat_rows, np.tile(standardised, (1, copies, 1)))
+            # Minus the log of a uniform is exponential, so this is the usual rule of acceptance.
+            exponentials = np.tile(rng.standard_exponential((count, n_steps)), (copies, 1))
+            for step in range(n_steps):
+                accepted = log_ratios[:, step] + exponentials[:, step] > current_log_ratio
+                current = np.where(accepted, candidates[:, :, step], current)
+                current_log_ratio = np.where(accepted, log_ratios[:, step], current_log_ratio)
         return current
 
-    def _propose(self, rows: Indices, standard: Floats) -> tuple[Floats, Floats]:
-        """The shocks at those standardised proposals, and the log of the tilted density over the proposal's."""
-        shocks = self._means[:, rows, None] + self._scales[:, None, None] * standard
-        squares = np.square(standard).sum(axis=0)
-        wide = math.log(_WIDE_SHARE) - len(standard) * math.log(_WIDE) - squares / (2 * _WIDE**2)
-        proposal = np.logaddexp(math.log(1 - _WIDE_SHARE) - squares / 2, wide) - np.log(self._scales).sum()
-        target = np.logaddexp.reduce(self._at(rows, shocks)[1], axis=2) - np.square(shocks).sum(axis=0) / 2
-        return shocks, np.where(np.abs(standard).max(axis=0) < _REACH, target - proposal, -np.inf)
+    def _propose(self, rows: Indices, standardised: Floats) -> tuple[Floats, Floats]:
+        """Return the shocks at those standardised proposals, and the log of the tilted density over the proposal's.
 
-    def _at(self, rows: Indices, shocks: Floats) -> tuple[dict[Column, Floats], Floats]:
-        """The columns, and the log of the tilt times the branch's probability: (rows, candidates, branches)."""
-        family, residuals, task = self._family, self._conditions.residuals, self._task
-        every, branch = shocks.repeat(family.branches, axis=2), np.tile(np.arange(family.branches), shocks.shape[2])
-        points = Points(every[: family.shocks], every[family.shocks :], branch[None])
+        The proposals and the shocks are (shocks, rows, candidates), and the log ratios are (rows, candidates).
+        """
+        shocks = self._means[:, rows, None] + self._scales[:, None, None] * standardised
+        squares = np.square(standardised).sum(axis=0)
+        log_narrow = math.log(1 - _WIDE_PROBABILITY) - squares / 2
+        wide_constant = math.log(_WIDE_PROBABILITY) - len(standardised) * math.log(_WIDE_SCALE)
+        log_wide = wide_constant - squares / (2 * _WIDE_SCALE**2)
+        log_proposal = np.logaddexp(log_narrow, log_wide) - np.log(self._scales).sum()
+
+        _, log_tilts = self._log_tilts(rows, shocks)
+        log_target = np.logaddexp.reduce(log_tilts, axis=2) - np.square(shocks).sum(axis=0) / 2
+        within_reach = np.abs(standardised).max(axis=0) < _MAX_DISTANCE
+        return shocks, np.where(within_reach, log_target - log_proposal, -np.inf)
+
+    def _log_tilts(self, rows: Indices, shocks: Floats) -> tuple[dict[Column, Floats], Floats]:
+        """Return the variables at those shocks, and the log of the tilt times the probability of each branch.
+
+        `shocks` is (shocks, rows, candidates), and the logs are (rows, candidates, branches).
+        """
+        family = self._family
+        residuals = self._conditions.residuals
+        task = self._task
+        repeated = shocks.repeat(family.branches, axis=2)
+        branch = np.tile(np.arange(family.branches), shocks.shape[2])
+        points = Points(repeated[: family.shocks], repeated[family.shocks :], branch[None])
         columns, log_branch = self._conditions.at_points(task.state, task.inputs[rows], points)
-        moments = residuals.evaluate(task.values, residuals.prepare(columns)).reshape(residuals.count, len(rows), -1)
-        logs = np.einsum("rq,qrj->rj", self._tilts.multipliers[rows], moments) + self._tilts.kl[rows, None]
-        usable = np.isfinite(logs)
-        if log_branch is not None:
-            log_branch = log_branch.reshape(logs.shape)
-            usable &= log_branch > IMPOSSIBLE
-            logs = np.where(usable, logs, 0.0) + log_branch
-        return columns, np.where(usable, logs, -np.inf).reshape(len(rows), -1, family.branches)
 
-    def _adapt(self) -> int:
+        moments = residuals.evaluate(task.values, residuals.prepare(columns)).reshape(residuals.count, len(rows), -1)
+        log_tilts = np.einsum("rq,qrj->rj", self._tilts.multipliers[rows], moments) + self._tilts.kl[rows, None]
+        possible = np.isfinite(log_tilts)
+        if log_branch is not None:
+            log_branch = log_branch.reshape(log_tilts.shape)
+            possible &= log_branch > IMPOSSIBLE
+            log_tilts = np.where(possible, log_tilts, 0.0) + log_branch
+        return columns, np.where(possible, log_tilts, -np.inf).reshape(len(rows), -1, family.branches)
+
+    def _run_pilot(self) -> int:
         """Fit the proposal to the most tilted rows and some others, and return the number of steps that they need."""
-        kl, moving = self._tilts.kl, self._family.shocks
-        count = max(1, min(4, _CELLS_AT_ONCE // (1024 * self._family.branches)))
-        rows = np.unique(np.append(np.argsort(kl)[-count:], np.linspace(0, len(kl) - 1, count).astype(np.intp)))
-        standard = np.repeat(_pilot(len(self._scales))[:, None], len(rows), axis=1)
-        for attempt in range(3):
-            shocks, ratios = self._propose(rows, standard)
-            weights = np.exp(ratios - ratios.max(axis=1, keepdims=True))
+        rows = self._pilot_rows()
+        standardised = np.repeat(_pilot_points(len(self._scales))[:, None], len(rows), axis=1)
+        steps = None
+        for attempt in range(1, _PILOT_ROUNDS + 1):
+            shocks, log_ratios = self._propose(rows, standardised)
+            weights = np.exp(log_ratios - log_ratios.max(axis=1, keepdims=True))
             weights /= weights.mean(axis=1, keepdims=True)
-            # A point whose ratio is w is still short of its mass by a share of about (1 - 1 / w)^steps.
-            stay = 1 - 1 / np.maximum(weights, 1.0)
-            steps = next((k for k in _STEPS if (weights * stay**k).mean(axis=1).max() < _TOTAL_VARIATION), None)
-            if (steps is not None and steps <= 16) or attempt == 2:
+            steps = _steps_needed(weights)
+            if attempt == _PILOT_ROUNDS or (steps is not None and steps <= _SHORT_CHAIN):
                 break
-            self._means[moving:] = (weights * shocks[moving:]).mean(axis=(1, 2))[:, None]
-            variances = (weights * np.square(shocks - self._means[:, rows, None])).mean(axis=2)
-            self._scales = np.sqrt(variances.max(axis=1).clip(0.01, None))
-        if steps is None:
-            warn(
-                SamplingWarning(
-                    "The tilted density is far from normal in the base's shocks, so draws may miss part of it."
-                )
-            )
-        return int(steps or _STEPS[-1])
+            self._match_moments(rows, shocks, weights)
+        if steps is not None:
+            return steps
+        warn(
+            SamplingWarning("The tilted density is far from normal in the base's shocks, so draws may miss part of it.")
+        )
+        return int(_CHAIN_LENGTHS[-1])
+
+    def _pilot_rows(self) -> Indices:
+        """Return the rows with the largest divergence, and as many that are evenly spaced."""
+        kl = self._tilts.kl
+        cells_per_row = (_PILOT_NARROW_POINTS + _PILOT_WIDE_POINTS) * self._family.branches
+        count = max(1, min(4, _CELLS_AT_ONCE // cells_per_row))
+        most_tilted = np.argsort(kl)[-count:]
+        evenly_spaced = np.linspace(0, len(kl) - 1, count).astype(np.intp)
+        return np.unique(np.append(most_tilted, evenly_spaced))
+
+    def _match_moments(self, rows: Indices, shocks: Floats, weights: Floats) -> None:
+        """Give the proposal the means and the largest variances of the importance-weighted pilot points."""
+        extra = slice(self._family.shocks, None)
+        self._means[extra] = (weights * shocks[extra]).mean(axis=(1, 2))[:, None]
+        variances = (weights * np.square(shocks - self._means[:, rows, None])).mean(axis=2)
+        self._scales = np.sqrt(variances.max(axis=1).clip(0.01, None))
+
+
+def _steps_needed(weights: Floats) -> int | None:
+    """Return the shortest adequate chain, given (rows, points) importance weights of mean one, or None if none is."""
+    # A point whose weight is w is still short of its mass by a fraction of about (1 - 1 / w)^steps.
+    rejection = 1 - 1 / np.maximum(weights, 1.0)
+    for steps in _CHAIN_LENGTHS:
+        if (weights * rejection**steps).mean(axis=1).max() < _TOTAL_VARIATION:
+            return int(steps)
+    return None
+
+
+def _choose_branches(log_masses: Floats, uniforms: Floats) -> Indices:
+    """Return a branch for each row of the (rows, branches) unnormalised log masses, by inverting their sums."""
+    cumulative = np.exp(log_masses - log_masses.max(axis=1, keepdims=True)).cumsum(axis=1)
+    chosen: Indices = (cumulative < uniforms[:, None] * cumulative[:, -1:]).sum(axis=1)
+    return chosen
 
 
 @functools.cache
-def _pilot(dimension: int) -> Floats:
-    narrow, wide = (rule_nodes(Sobol(draws, rng=seed), dimension).shocks for seed, draws in enumerate((896, 128)))
-    return np.hstack([narrow, _WIDE * wide])
+def _pilot_points(dimension: int) -> Floats:
+    """Return fixed (shocks, points) that are spread as the standardised proposal is."""
+    narrow = rule_nodes(Sobol(_PILOT_NARROW_POINTS, rng=0), dimension).shocks
+    wide = rule_nodes(Sobol(_PILOT_WIDE_POINTS, rng=1), dimension).shocks
+    return np.hstack([narrow, _WIDE_SCALE * wide])

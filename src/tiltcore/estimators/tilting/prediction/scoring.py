@@ -16,7 +16,7 @@ from tiltcore.data.sample import Sample
 from tiltcore.estimators.tilting.estimation.optimum import Optimum
 from tiltcore.estimators.tilting.prediction import plots
 from tiltcore.estimators.tilting.prediction.distribution import Distribution
-from tiltcore.estimators.tilting.prediction.summaries import transforms
+from tiltcore.estimators.tilting.prediction.row_summaries import probability_integral_transforms
 from tiltcore.estimators.tilting.prediction.tilted_density import TiltedDensity
 from tiltcore.inference.binding import BoundData
 from tiltcore.inference.hypotheses import ChiSquareTest, inapplicable, outcome
@@ -36,6 +36,8 @@ _FEWEST_BLOCKS = 5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ForecastScores:
+    """How well the tilted model and its base forecast rows that neither was fitted to."""
+
     _index: pd.Index[Any]
     _variables: list[str]
     _log_scores: Floats  # (rows, models)
@@ -43,6 +45,7 @@ class ForecastScores:
     test: ChiSquareTest
     """That the two models have the same mean log score (Amisano and Giacomini 2007)."""
     warnings: tuple[str, ...]
+    """Every reason to doubt the scores, the fit's included."""
     _periods: int = 1  # that each row forecasts together
 
     @property
@@ -57,40 +60,53 @@ class ForecastScores:
         return pd.DataFrame(self._pit, self._index.copy(), columns, copy=True)
 
     def summary(self) -> Summary:
-        inside = ((self._pit > 0.05) & (self._pit < 0.95)).mean(axis=0).reshape(2, -1).T
+        """Return a table of each model's mean log score and the coverage of its intervals, with the test."""
+        covered = (self._pit > 0.05) & (self._pit < 0.95)
+        coverage = covered.mean(axis=0).reshape(len(_MODELS), -1)  # (models, variables)
         rows = [("Mean log score", *map(number, self._log_scores.mean(axis=0)))]
-        rows += [
-            (f"{name} in its 90% interval", *(f"{x:.1%}" for x in pair))
-            for name, pair in zip(self._variables, inside, strict=True)
-        ]
+        for name, rates in zip(self._variables, coverage.T, strict=True):
+            rows.append((f"{name} in its 90% interval", *(f"{rate:.1%}" for rate in rates)))
         facts = (
             ("Rows", f"{len(self._index):,}, from {self._index[0]} to {self._index[-1]}"),
             ("Equal scores", outcome(self.test)),
         )
+        subject = "One-step forecasts"
+        if self._periods > 1:
+            subject = f"Joint forecasts of {self._periods} periods"
+        tables = (Table(tuple(rows), ("", *_MODELS)), Table(facts))
         notes = tuple(f"Warning: {message}" for message in self.warnings)
-        subject = "One-step forecasts" if self._periods == 1 else f"Joint forecasts of {self._periods} periods"
-        return Summary(f"{subject} out of sample", (Table(tuple(rows), ("", *_MODELS)), Table(facts)), notes)
+        return Summary(f"{subject} out of sample", tables, notes)
 
     def plot(self) -> Figure:
-        """Histograms of the transforms, and the running sum of the gain in log score."""
+        """Plot histograms of the transforms, and the running sum of the gain in log score."""
         return plots.plot_scores(self.pit, self.log_scores)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
 
 
-def score(optimum: Optimum, tilted: Distribution, seed: int) -> ForecastScores:
-    law, sample = tilted._law, tilted._law.problem.sample
-    rows = _new_rows(law.problem, optimum.problem)
-    alone = TiltedDensity(
-        law.problem, law.values, optimum.base_alone.at_estimate.values[law.problem.base.chart.own], law.threads
-    ).untilted()
-    uniforms = stream(seed).random((len(rows), len(tilted._names)))
-    pit = np.hstack([transforms(each, rows, uniforms) for each in (law, alone)])
-    log_scores = np.column_stack([tilted.logpdf(), alone.base.state.logpdf])[rows]
-    test = _equal_scores(log_scores[:, 0] - log_scores[:, 1], law.problem, rows)
-    periods = law.problem.dates.periods
-    return ForecastScores(sample.index[rows], tilted._names, log_scores, pit, test, tilted.warnings, periods)
+def score(optimum: Optimum, distribution: Distribution, seed: int) -> ForecastScores:
+    """Score a fit's distribution on new data against its base, at the base's own estimate without the model."""
+    tilted = distribution._density
+    problem = tilted.problem
+    rows = _new_rows(problem, optimum.problem)
+    base_estimate = optimum.base_alone.at_estimate.values[problem.base.chart.own]
+    base = TiltedDensity(problem, tilted.values, base_estimate, tilted.threads, tilted=False)
+
+    variables = list(tilted.labels.values())
+    uniforms = stream(seed).random((len(rows), len(variables)))
+    pit = np.hstack([probability_integral_transforms(density, rows, uniforms) for density in (tilted, base)])
+    log_scores = np.column_stack([distribution.logpdf(), base.base.state.logpdf])[rows]
+    gains = log_scores[:, 0] - log_scores[:, 1]
+    return ForecastScores(
+        _index=problem.sample.index[rows],
+        _variables=variables,
+        _log_scores=log_scores,
+        _pit=pit,
+        test=_equal_scores_test(gains, problem, rows),
+        warnings=distribution.warnings,
+        _periods=problem.dates.periods,
+    )
 
 
 def _new_rows(problem: ConditionalProblem, fitted: ConditionalProblem) -> Indices:
@@ -100,7 +116,8 @@ def _new_rows(problem: ConditionalProblem, fitted: ConditionalProblem) -> Indice
         raise InputError("Every row of data was used in the fit. Fit on an earlier part, and pass the whole here.")
     if problem.overlap:
         outcomes, positions = _by_period(problem)
-        used = used | _seen(outcomes, _by_period(fitted)[0])[positions].any(axis=1)
+        fitted_outcomes, _ = _by_period(fitted)
+        used = used | _seen(outcomes, fitted_outcomes)[positions].any(axis=1)
     if used.all():
         raise InputError(
             f"Every block of {problem.dates.periods} periods in data overlaps the sample of the fit. The data must go "
@@ -117,38 +134,51 @@ def _by_period(problem: ConditionalProblem) -> tuple[Sample, Indices]:
     periods, positions = np.unique(np.add.outer(sample.periods, shifts), return_inverse=True)
     source_rows = sample.timeline[periods]
     labels = read_calendar(problem.frame.table, True).labels[source_rows]
-    columns = {Column(c.name): problem.frame.column(c.name)[source_rows] for c in problem.base.family.variables}
+    names = [column.name for column in problem.base.family.variables]
+    columns = {Column(name): problem.frame.column(name)[source_rows] for name in names}
     return Sample(columns, labels, periods, source_rows), positions.reshape(len(sample), -1)
 
 
 def _seen(sample: Sample, fitted: Sample) -> Bools:
     """Return which rows the fit had: by date if both have dates, which allows for revised data."""
-    new, old = sample.index, fitted.index
-    if all(isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) for index in (new, old)):
-        used = dates_like(new, old).isin(dates_like(old, new))
-    else:
-        now, before = (np.column_stack([rows.columns[c] for c in fitted.columns]) for rows in (sample, fitted))
-        used, positions = (
-            np.zeros(len(new), dtype=bool),
-            old.get_indexer(new) if old.is_unique else np.full(len(new), -1),
-        )
-        shared = positions >= 0
-        # Row numbers name the same rows only if most of those agree; and values only if none repeats.
-        alike: Any = (np.abs(now[shared] - before[positions[shared]]) <= 0.01 * before.std(axis=0)).all(axis=1)
-        if 2 * alike.sum() > len(alike):
-            used = shared
-        elif len(np.unique(before, axis=0)) == len(before):
-            from scipy.spatial import KDTree
+    if all(isinstance(rows.index, pd.PeriodIndex | pd.DatetimeIndex) for rows in (sample, fitted)):
+        return dates_like(sample.index, fitted.index).isin(dates_like(fitted.index, sample.index))
 
-            units = np.where(before.std(axis=0) > 0, before.std(axis=0), 1.0)
-            distances: Any = KDTree(before / units).query(now / units, p=np.inf)[0]
-            near = distances < 1e-3
-            used = near if 2 * near.sum() > min(len(now), len(before)) and now.shape[1] > 1 else distances == 0
-    return used
+    new_values = np.column_stack([sample.columns[column] for column in fitted.columns])
+    old_values = np.column_stack(list(fitted.columns.values()))
+    # Row numbers name the same rows only if most of those agree in their values.
+    if fitted.index.is_unique:
+        positions = fitted.index.get_indexer(sample.index)
+        same_label = positions >= 0
+        gaps = np.abs(new_values[same_label] - old_values[positions[same_label]])
+        agreeing: Any = (gaps <= 0.01 * old_values.std(axis=0)).all(axis=1)
+        if 2 * agreeing.sum() > len(agreeing):
+            return same_label
+    # Values name the same rows only if none repeats.
+    if len(np.unique(old_values, axis=0)) == len(old_values):
+        return _seen_by_value(new_values, old_values)
+    return np.zeros(len(sample), dtype=bool)
 
 
-def _equal_scores(gains: Floats, problem: ConditionalProblem, rows: Indices) -> ChiSquareTest:
-    name, null = "Amisano-Giacomini test", "equal log scores"
+def _seen_by_value(new_values: Floats, old_values: Floats) -> Bools:
+    """Return which new rows equal an old one. If most rows nearly do, as after rounding, then nearly is enough."""
+    from scipy.spatial import KDTree
+
+    spread = old_values.std(axis=0)
+    units = np.where(spread > 0, spread, 1.0)
+    distances = np.asarray(KDTree(old_values / units).query(new_values / units, p=np.inf)[0])
+    near: Bools = distances < 1e-3
+    mostly_near = 2 * near.sum() > min(len(new_values), len(old_values))
+    if mostly_near and new_values.shape[1] > 1:
+        return near
+    equal: Bools = distances == 0
+    return equal
+
+
+def _equal_scores_test(gains: Floats, problem: ConditionalProblem, rows: Indices) -> ChiSquareTest:
+    """Test that the gains in log score have mean zero, by n mean(gains)^2 over their long-run variance."""
+    name = "Amisano-Giacomini test"
+    null = "equal log scores"
     sample = problem.sample
     fewest = max(_FEWEST_ROWS, _FEWEST_BLOCKS * problem.dates.periods)
     if len(gains) < fewest:

@@ -11,7 +11,7 @@ from tiltcore._errors import IdentificationError, InputError
 from tiltcore._types import Floats
 from tiltcore.densities.family import Family
 
-# A variable with less than this share of its variance left has no shock of its own.
+# A variable with less than this fraction of its variance left has no shock of its own.
 _LEAST_OWN_VARIANCE = 1e-10
 
 
@@ -40,6 +40,7 @@ class Shock:
 
     def impact(self, cov: Floats) -> Floats:
         """Return the move in each variable, given the covariance of the modelled variables."""
+        # Sweeping out each earlier variable leaves the covariance of what it does not explain.
         remaining = cov
         for position in self._earlier:
             variance = remaining[position, position]
@@ -51,10 +52,10 @@ class Shock:
                 f"{self._variable!r} has no shock of its own: the past and any variables ordered before it "
                 "determine it. Shock another variable, or order this one earlier."
             )
-        move = self._size * remaining[self._position] / variance**0.5
+        move: Floats = self._size * remaining[self._position] / variance**0.5
         move[self._earlier] = 0.0
         move[self._discrete] = 0.0
-        return move  # type: ignore[no-any-return]
+        return move
 
     def apply(self, values: Floats, impact: Floats) -> Floats:
         """Return the (variables, paths) array after the move."""
@@ -69,6 +70,7 @@ def _ordered_before(variable: str, names: list[str], recursive: bool | Sequence[
     if isinstance(recursive, set | frozenset) or not np.iterable(recursive):
         raise InputError(f"recursive must be True, False or a list of the variables in order, not {recursive!r}.")
     order = [check.one_of("variable in recursive:", name, names) for name in check.names("recursive", recursive)]
-    if missing := [name for name in names if name not in order]:
+    missing = [name for name in names if name not in order]
+    if missing:
         raise InputError(f"recursive must order every variable of the base. Add {check.quoted(missing)}.")
     return order[: order.index(variable)]

@@ -1,4 +1,4 @@
-"""The tilted density of each row at one point, and sums over its nodes."""
+"""The tilted density of each row at one value of the parameters, and integrals under it."""
 
 from __future__ import annotations
 
@@ -28,31 +28,59 @@ from tiltcore.numerics.integration import (
     node_count,
 )
 
-# From some rows, their flat columns and (rows, nodes) weights: results by row, and the scale of their errors.
-Statistic: TypeAlias = Callable[[Indices, dict[Column, Floats], Floats], tuple[Floats, Floats]]
+# A function of some rows of the sample, each variable at their nodes (flat), and the (rows, nodes) weights.
+# It returns the (rows, results) values, and for each row the scale against which their error is judged.
+NodeStatistic: TypeAlias = Callable[[Indices, dict[Column, Floats], Floats], tuple[Floats, Floats]]
+# The positions of some rows among those asked for, each variable at their nodes, and the (rows, nodes) weights.
+_WeightedNodes: TypeAlias = tuple[Indices, dict[Column, Floats], Floats]
 
-# Changes under a finer rule, relative to that scale.
-_QUADRATURE_AIM, _SOBOL_AIM, _TOLERABLE = 1e-7, 5e-3, 0.05
+# These are changes under a finer rule, relative to that scale.
+_QUADRATURE_TOLERANCE = 1e-7
+_SOBOL_TOLERANCE = 5e-3
+_WARNING_THRESHOLD = 0.05
+
+_MAX_REFINEMENTS = 3
 _MAX_CELLS = 1 << 25
 _CLOUD_POINTS = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
 class TiltedDensity:
+    """The density h_t(y) = f_t(y) exp(multipliers_t' m_t(y) + kl_t) of every row t of a problem.
+
+    Here f_t is the base and m_t the residuals of the model's conditions. The multipliers are not stored: they are
+    solved again on each integration rule, so that the conditions hold exactly on its nodes.
+
+    Attributes
+    ----------
+    problem
+        The model, the base and the sample.
+    values
+        All the model's parameters, the fixed ones included.
+    base_own
+        The parameters of the base that it does not share with the model.
+    threads
+        How many threads the projections may use.
+    tilted
+        If false, this stands for the base f_t itself.
+    """
+
     problem: ConditionalProblem
     values: Floats
-    own: Floats
+    base_own: Floats
     threads: int | None
-    tilted: bool = True  # or else the base itself
+    tilted: bool = True
 
     @cached_property
     def base(self) -> DensityAtParameters:
-        base = self.problem.base_at(self.values, self.own)
+        """The base at these parameters."""
+        base = self.problem.base_at(self.values, self.base_own)
         assert base is not None
         return base
 
     @cached_property
     def inputs(self) -> Floats:
+        """The (rows, inputs) array of all that a row's density depends on."""
         return self.problem.conditions.inputs(self.base.state, self.problem.sample)
 
     @property
@@ -61,55 +89,66 @@ class TiltedDensity:
         return variable_labels(self.problem.base.family)
 
     def drawing(self, columns: Sequence[Column]) -> TiltedDensity:
-        """Return the same law, with nodes for those dated variables too."""
+        """Return the same density, with nodes for those dated variables too."""
         problem = self.problem.drawing(columns)
-        return self if problem is self.problem else replace(self, problem=problem)
+        if problem is self.problem:
+            return self
+        return replace(self, problem=problem)
 
     def untilted(self) -> TiltedDensity:
+        """Return the base at the same parameters."""
         return replace(self, tilted=False)
 
-    def nodes(self, rule: IntegrationRule, rows: Indices) -> Iterator[tuple[Indices, dict[Column, Floats], Floats]]:
-        """Chunks of positions in `rows`, with their columns and weights. The tilt is solved on these very nodes."""
-        conditions, grid, inputs = self.problem.conditions, Grid(rule, self.problem.base.family), self.inputs[rows]
-        if self.tilted:
-            projector = Projector(conditions, grid, self.threads)
-            task = Task(self.values, self.base.state, inputs, np.zeros((self.problem.residuals.count, len(rows))))
-            tilts, chunks = projector.nodes(task)
-            yield from ((chunk.rows, chunk.columns, chunk.weights) for chunk in chunks)
-            if tilts.status.any():
-                raise row_failure(projector, task, tilts, self.problem.sample.index[rows], f"these values, on {rule}")
-            return
-        for part in np.array_split(np.arange(len(rows)), min(len(rows), 1 + len(rows) * grid.count // CELLS_AT_ONCE)):
-            points = grid.points(np.zeros((len(part), grid.width)))
-            columns, log_branch = conditions.at_points(self.base.state, inputs[part], points)
-            logs = np.tile(grid.log_weights, len(part)) + (0.0 if log_branch is None else log_branch)
-            weights = np.exp(logs).reshape(len(part), -1)
-            yield part, columns, weights / weights.sum(axis=1, keepdims=True)
+    def shifted(self, change: Floats) -> TiltedDensity:
+        """Return the density after a change in the model's values and the base's own, stacked in that order."""
+        n_values = len(self.values)
+        return replace(self, values=self.values + change[:n_values], base_own=self.base_own + change[n_values:])
+
+    def has_base(self) -> bool:
+        """Return whether the base is a density at these parameters."""
+        return self.problem.base_at(self.values, self.base_own) is not None
+
+    def task(self, rows: Indices, *, audited: bool = False) -> Task:
+        """Return the request that has a projector solve the tilts of those rows."""
+        no_outcomes = np.zeros((self.problem.residuals.count, len(rows)))
+        return Task(self.values, self.base.state, self.inputs[rows], no_outcomes, audited=audited)
 
     def cloud(self, row: int) -> tuple[dict[Column, Floats], Floats]:
-        """Many weighted points of one row, to plot."""
-        draws = 1 << (_CLOUD_POINTS // self.problem.base.family.branches).bit_length() - 1
-        rule = Sobol(draws, rng=0) if self.problem.conditions.dimension else ExactSum()
-        [(_, columns, weights)] = self.nodes(rule, np.array([row]))
+        """Return many points from the density of one row, and their weights, to plot."""
+        most_draws = _CLOUD_POINTS // self.problem.base.family.branches
+        power_of_two = 1 << (most_draws.bit_length() - 1)
+        rule: IntegrationRule = ExactSum()
+        if self.problem.conditions.dimension:
+            rule = Sobol(power_of_two, rng=0)
+        [(_, columns, weights)] = self._weighted_nodes(rule, np.array([row]))
         return columns, weights[0]
 
-    def compute(self, statistic: Statistic, rule: IntegrationRule, rows: Indices) -> tuple[Floats, Floats]:
-        parts = [(which, *statistic(rows[which], columns, w)) for which, columns, w in self.nodes(rule, rows)]
-        which, results, scales = map(np.concatenate, zip(*parts, strict=True))
-        order = np.argsort(which)
+    def compute(self, statistic: NodeStatistic, rule: IntegrationRule, rows: Indices) -> tuple[Floats, Floats]:
+        """Return the statistic of those rows on one rule, and the scale of its errors."""
+        chunks = []
+        for positions, columns, weights in self._weighted_nodes(rule, rows):
+            chunks.append((positions, *statistic(rows[positions], columns, weights)))
+        positions, results, scales = map(np.concatenate, zip(*chunks, strict=True))
+        order = np.argsort(positions)
         return results[order], scales[order]
 
     def integrate(
-        self, statistic: Statistic, rows: Indices, smooth: bool, label: str
+        self, statistic: NodeStatistic, rows: Indices, smooth: bool, label: str
     ) -> tuple[Floats, IntegrationRule]:
-        """The statistic on rules that are refined until it settles, and a rule of the kind that served."""
+        """Return the statistic on rules that are refined until it settles, and a rule of the kind that served.
+
+        A `smooth` integrand is first tried on quadrature. `label` names the statistic if it does not settle.
+        """
         rule = self.problem.conditions.rule(smooth=smooth)
         results, error = self._refine(statistic, rule, rows)
-        if isinstance(rule, Quadrature) and error > _SOBOL_AIM / 10:
+        if isinstance(rule, Quadrature) and error > _SOBOL_TOLERANCE / 10:
             sobol = self.problem.conditions.rule(smooth=False)
-            others, other_error = self._refine(statistic, sobol, rows)
-            results, error, rule = (others, other_error, sobol) if other_error < 3 * error else (results, error, rule)
-        if error > _TOLERABLE:
+            sobol_results, sobol_error = self._refine(statistic, sobol, rows)
+            if sobol_error < 3 * error:
+                results = sobol_results
+                error = sobol_error
+                rule = sobol
+        if error > _WARNING_THRESHOLD:
             warn(
                 IntegrationWarning(
                     f"A finer rule moves the result for {label} by {error:.0%} of its spread. It rests on "
@@ -118,20 +157,60 @@ class TiltedDensity:
             )
         return results, rule
 
-    def _refine(self, statistic: Statistic, rule: IntegrationRule, rows: Indices) -> tuple[Floats, float]:
-        dimension, branches = self.problem.conditions.dimension, self.problem.base.family.branches
-        aim, results = (
-            _QUADRATURE_AIM if isinstance(rule, Quadrature) else _SOBOL_AIM,
-            self.compute(statistic, rule, rows)[0],
-        )
-        errors = np.full(len(rows), np.inf if dimension else 0.0)
-        for attempt in range(3):
-            rule, unsettled = finer_rule(rule, dimension), np.flatnonzero(errors > aim)
-            size = node_count(rule, dimension) * branches
-            if not len(unsettled) or (attempt and (size > MAX_NODES or size * len(unsettled) > _MAX_CELLS)):
+    def _refine(self, statistic: NodeStatistic, rule: IntegrationRule, rows: Indices) -> tuple[Floats, float]:
+        """Return the statistic after repeating unsettled rows on finer rules, and the largest error that remains."""
+        dimension = self.problem.conditions.dimension
+        branches = self.problem.base.family.branches
+        tolerance = _QUADRATURE_TOLERANCE if isinstance(rule, Quadrature) else _SOBOL_TOLERANCE
+        results, _ = self.compute(statistic, rule, rows)
+        if not dimension:
+            # A sum over discrete outcomes is exact.
+            return results, 0.0
+
+        errors = np.full(len(rows), np.inf)
+        for attempt in range(_MAX_REFINEMENTS):
+            unsettled = np.flatnonzero(errors > tolerance)
+            if not len(unsettled):
+                break
+            rule = finer_rule(rule, dimension)
+            n_nodes = node_count(rule, dimension) * branches
+            too_large = n_nodes > MAX_NODES or n_nodes * len(unsettled) > _MAX_CELLS
+            # One refinement is always made, since there is no estimate of the error without it.
+            if attempt and too_large:
                 break
             finer, scales = self.compute(statistic, rule, rows[unsettled])
             change = np.abs(finer - results[unsettled]).max(axis=1)
-            errors[unsettled] = change / np.maximum(scales, 1e-6 * np.abs(finer).max(axis=1) + 1e-300)
+            least_scale = 1e-6 * np.abs(finer).max(axis=1) + 1e-300
+            errors[unsettled] = change / np.maximum(scales, least_scale)
             results[unsettled] = finer
         return results, float(errors.max())
+
+    def _weighted_nodes(self, rule: IntegrationRule, rows: Indices) -> Iterator[_WeightedNodes]:
+        """Return the nodes and weights of those rows, in chunks that fit in memory."""
+        grid = Grid(rule, self.problem.base.family)
+        if self.tilted:
+            return self._tilted_nodes(grid, rule, rows)
+        return self._base_nodes(grid, rows)
+
+    def _tilted_nodes(self, grid: Grid, rule: IntegrationRule, rows: Indices) -> Iterator[_WeightedNodes]:
+        """Yield the nodes with their tilted weights. The tilt is solved on these very nodes."""
+        projector = Projector(self.problem.conditions, grid, self.threads)
+        task = self.task(rows)
+        tilts, chunks = projector.nodes(task)
+        for chunk in chunks:
+            yield chunk.rows, chunk.columns, chunk.weights
+        if tilts.status.any():
+            raise row_failure(projector, task, tilts, self.problem.sample.index[rows], f"these values, on {rule}")
+
+    def _base_nodes(self, grid: Grid, rows: Indices) -> Iterator[_WeightedNodes]:
+        """Yield the nodes with the weights that the base gives them."""
+        inputs = self.inputs[rows]
+        n_chunks = min(len(rows), 1 + len(rows) * grid.count // CELLS_AT_ONCE)
+        for positions in np.array_split(np.arange(len(rows)), n_chunks):
+            points = grid.points(np.zeros((len(positions), grid.width)))
+            columns, log_branch = self.problem.conditions.at_points(self.base.state, inputs[positions], points)
+            log_weights = np.tile(grid.log_weights, len(positions))
+            if log_branch is not None:
+                log_weights = log_weights + log_branch
+            weights = np.exp(log_weights).reshape(len(positions), -1)
+            yield positions, columns, weights / weights.sum(axis=1, keepdims=True)
