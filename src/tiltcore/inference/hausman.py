@@ -9,89 +9,171 @@ import numpy as np
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
-from tiltcore._types import Floats
+from tiltcore._types import Floats, Indices
 from tiltcore.data.sample import Sample
 from tiltcore.inference.hypotheses import ChiSquareTest, inapplicable
 from tiltcore.inference.long_run import LongRun
 from tiltcore.numerics.whitening import whitener
 
-_NAME, _NULL = "Hausman test", "equal limits"
+_NAME = "Hausman test"
+_NULL = "equal limits"
 
 
 @dataclass(frozen=True, eq=False)
 class Influence:
-    """Each row's share of the error in the free estimates, (k, rows)."""
+    """The influence function of an estimator: to first order, its error is a sum of one term for each row.
+
+    Attributes
+    ----------
+    names, estimate
+        The free parameters, and their estimates.
+    shares
+        The (parameters, rows) terms of that sum.
+    sample
+        The rows.
+    long_run
+        The estimator of the terms' long-run covariance.
+    elsewhere
+        A function that gives the terms with the moments taken at other values of some parameters, or None if they
+        are undefined there.
+    efficient_for
+        Anything that identifies the moments which the estimator uses efficiently. Two fits for which it is equal
+        agree to first order.
+    """
 
     names: tuple[str, ...]
     estimate: Floats
     shares: Floats
     sample: Sample
     long_run: LongRun
-    # The shares with the moments taken at other values of some parameters, or None if they are undefined there.
     elsewhere: Callable[[dict[str, float]], Floats | None] | None = None
-    efficient_for: object = None  # what names the moments that the estimator uses efficiently
+    efficient_for: object = None
 
 
 def hausman_test(first: Influence, second: Influence, params: str | Sequence[str] | None) -> ChiSquareTest:
+    """Test that two estimators have the same limit for `params`, or by default for all that they share.
+
+    With d the difference of the estimates, and V the long-run covariance of the sum of the differences of their
+    influence functions, the statistic is d' V^-1 d. It is taken over the directions in which the estimators differ
+    to first order, and their number is its degrees of freedom.
+    """
     shared = [name for name in first.names if name in second.names]
-    names = (
-        shared
-        if params is None
-        else [check.one_of("shared parameter", p, shared) for p in check.names("params", params)]
-    )
+    names = shared
+    if params is not None:
+        names = [check.one_of("shared parameter", name, shared) for name in check.names("params", params)]
     if not names:
         return inapplicable(_NAME, _NULL, "the fits share no free parameter")
-    large, small = sorted((first, second), key=lambda fit: -len(fit.sample))
-    rows, n = _rows_within(small, large), len(large.sample)
-    own, other = ([fit.names.index(name) for name in names] for fit in (large, small))
 
-    def stack(shares: Sequence[Floats]) -> Floats:
-        stacked = np.zeros((2, len(names), n))
-        stacked[0], stacked[1][:, rows] = shares[0][own], shares[1][other]
-        return stacked
-
-    stacked = stack([large.shares, small.shares])
+    pair = _StackedPair(first, second, names)
+    stacked = pair.stack(pair.large.shares, pair.small.shares)
     if not np.isfinite(stacked).all():
         return inapplicable(_NAME, _NULL, "a fit has no standard errors")
-    axes = whitener(np.einsum("fan,fbn->ab", stacked, stacked), np.ones(len(names)))
-    spread = axes.T @ (stacked[0] - stacked[1])
+    whitening = whitener(np.einsum("fan,fbn->ab", stacked, stacked), np.ones(len(names))).T
+    differences = whitening @ (stacked[0] - stacked[1])
 
     # Directions in which the estimators agree are found at one common estimate, where they agree exactly.
-    precise = (large, small)[int(np.square(axes.T @ stacked).sum(axis=(1, 2)).argmin())]
-    common = {name: float(precise.estimate[precise.names.index(name)]) for name in shared}
-    moved = [None if fit.elsewhere is None else fit.elsewhere(common) for fit in (large, small)]
-    gaps = spread if moved[0] is None or moved[1] is None else axes.T @ np.subtract(*stack([moved[0], moved[1]]))
-    sizes, directions = np.linalg.eigh(gaps @ gaps.T)
-    kept = directions[:, sizes > max(sizes.max() / np.sqrt(n), 1e-10)].T
-    if not len(kept) or (first.efficient_for is not None and first.efficient_for == second.efficient_for):
+    variances = np.square(whitening @ stacked).sum(axis=(1, 2))
+    more_precise = pair.large if variances[0] <= variances[1] else pair.small
+    common_estimate = {name: float(more_precise.estimate[more_precise.names.index(name)]) for name in shared}
+    at_common = pair.stack_at(common_estimate)
+    if at_common is None:
+        directions = _differing_directions(differences)
+    else:
+        directions = _differing_directions(whitening @ (at_common[0] - at_common[1]))
+    both_efficient = first.efficient_for is not None and first.efficient_for == second.efficient_for
+    if not len(directions) or both_efficient:
         return inapplicable(_NAME, _NULL, "the two estimators agree to first order")
-    long_run = replace(large.long_run, center=True)
-    if small.long_run.overlap > long_run.overlap:
-        long_run = replace(long_run, hac=small.long_run.hac, overlap=small.long_run.overlap)
-    long_run = long_run.tuned(kept @ spread)
-    difference = kept @ axes.T @ (large.estimate[own] - small.estimate[other])
-    statistic = difference @ np.linalg.solve(n * long_run.matrix(kept @ spread), difference)
-    return ChiSquareTest(_NAME, f"{_NULL} for {', '.join(names)}", float(statistic), len(kept))
+
+    series = directions @ differences
+    covariance = len(pair.large.sample) * pair.long_run().tuned(series).matrix(series)
+    gap = directions @ whitening @ pair.estimate_gap()
+    statistic = gap @ np.linalg.solve(covariance, gap)
+    return ChiSquareTest(_NAME, f"{_NULL} for {', '.join(names)}", float(statistic), len(directions))
 
 
-def _rows_within(small: Influence, large: Influence) -> np.ndarray:
-    """Where the smaller sample's rows stand in the larger, after checking that the two can be stacked."""
-    inner, outer = small.sample, large.sample
+class _StackedPair:
+    """Two estimators of the parameters `names`, aligned on the rows of the one with the larger sample."""
+
+    def __init__(self, first: Influence, second: Influence, names: Sequence[str]) -> None:
+        self.large, self.small = sorted((first, second), key=lambda fit: -len(fit.sample))
+        self._small_rows = _rows_within(self.small.sample, self.large.sample)
+        _require_same_covariance(self.small.long_run, self.large.long_run, self._small_rows)
+        self._large_positions = [self.large.names.index(name) for name in names]
+        self._small_positions = [self.small.names.index(name) for name in names]
+
+    def stack(self, large_influence: Floats, small_influence: Floats) -> Floats:
+        """Return both as one (2, names, rows) array. A row that the smaller sample lacks has no influence on it."""
+        stacked = np.zeros((2, len(self._large_positions), len(self.large.sample)))
+        stacked[0] = large_influence[self._large_positions]
+        stacked[1][:, self._small_rows] = small_influence[self._small_positions]
+        return stacked
+
+    def stack_at(self, values: dict[str, float]) -> Floats | None:
+        """Return the stack with the moments taken at those values, or None if either estimator cannot give it."""
+        if self.large.elsewhere is None or self.small.elsewhere is None:
+            return None
+        large_influence = self.large.elsewhere(values)
+        small_influence = self.small.elsewhere(values)
+        if large_influence is None or small_influence is None:
+            return None
+        return self.stack(large_influence, small_influence)
+
+    def estimate_gap(self) -> Floats:
+        """Return the estimates from the larger sample less those from the smaller."""
+        return self.large.estimate[self._large_positions] - self.small.estimate[self._small_positions]
+
+    def long_run(self) -> LongRun:
+        """Return the centred estimator for the differences, which allows for the longer of the two overlaps."""
+        long_run = replace(self.large.long_run, center=True)
+        other = self.small.long_run
+        if other.overlap > long_run.overlap:
+            return replace(long_run, hac=other.hac, overlap=other.overlap)
+        return long_run
+
+
+def _differing_directions(differences: Floats) -> Floats:
+    """Return, as rows, the principal axes of the (names, rows) differences whose variance does not vanish."""
+    n_rows = differences.shape[1]
+    variances, axes = np.linalg.eigh(differences @ differences.T)
+    threshold = max(variances.max() / np.sqrt(n_rows), 1e-10)
+    return axes[:, variances > threshold].T
+
+
+def _rows_within(inner: Sample, outer: Sample) -> Indices:
+    """Return where the rows of one sample stand in the other, after checking that they hold the same data."""
     if inner.index.equals(outer.index):
         rows = np.arange(len(inner))
+    elif outer.index.is_unique:
+        rows = outer.index.get_indexer(inner.index)
     else:
-        rows = outer.index.get_indexer(inner.index) if outer.index.is_unique else np.array([-1])
-    late, later = (max(column.shift for column in sample.columns) for sample in (inner, outer))
-    theirs = {(column.name, column.shift - later): values for column, values in outer.columns.items()}
-    pairs = ((values, theirs.get((column.name, column.shift - late))) for column, values in inner.columns.items())
-    if rows.min() < 0 or any(b is not None and not np.array_equal(a, b[rows], equal_nan=True) for a, b in pairs):
+        rows = np.array([-1])
+    if rows.min() < 0 or not _same_values(inner, outer, rows):
         raise InputError("The Hausman test needs two fits on the same data, with the rows of one among the other's.")
-    ours, others = small.long_run, large.long_run
-    same_groups = (ours.groups is None) == (others.groups is None)
-    if same_groups and ours.groups is not None and others.groups is not None:
-        same_groups = np.unique([ours.groups, others.groups[rows]], axis=1).shape[1] == ours.terms(0)
-    # An allowance for overlap is a default, and not the user's choice.
-    our_choice, other_choice = (None if each.overlap else each.hac for each in (ours, others))
-    if our_choice != other_choice or not same_groups:
-        raise InputError("The Hausman test needs two fits made with the same `cov`.")
     return rows
+
+
+def _same_values(inner: Sample, outer: Sample, rows: Indices) -> bool:
+    """Return whether the columns that both samples have agree on those rows of the outer one."""
+    # A row has the label of its latest date, so columns are matched by their distance from that.
+    inner_latest = max(column.shift for column in inner.columns)
+    outer_latest = max(column.shift for column in outer.columns)
+    outer_columns = {(column.name, column.shift - outer_latest): values for column, values in outer.columns.items()}
+    for column, values in inner.columns.items():
+        counterpart = outer_columns.get((column.name, column.shift - inner_latest))
+        if counterpart is not None and not np.array_equal(values, counterpart[rows], equal_nan=True):
+            return False
+    return True
+
+
+def _require_same_covariance(inner: LongRun, outer: LongRun, rows: Indices) -> None:
+    """Refuse two fits whose kernels differ, or whose clusters differ on those rows of the outer one."""
+    if inner.groups is None or outer.groups is None:
+        same_clusters = inner.groups is None and outer.groups is None
+    else:
+        n_distinct_pairs = np.unique([inner.groups, outer.groups[rows]], axis=1).shape[1]
+        same_clusters = n_distinct_pairs == inner.terms(0)
+    # An allowance for overlap is a default, and not the user's choice.
+    inner_choice = None if inner.overlap else inner.hac
+    outer_choice = None if outer.overlap else outer.hac
+    if inner_choice != outer_choice or not same_clusters:
+        raise InputError("The Hausman test needs two fits made with the same `cov`.")

@@ -11,44 +11,49 @@ from tiltcore.inference.long_run import LongRun
 
 
 def sandwich(influence: Floats, n_structural: int, long_run: LongRun) -> tuple[Floats, LongRun]:
-    """The covariance of all the estimates, from their influence functions, (estimates, rows).
+    """Return the covariance of all the estimates, and the long-run estimator as it was tuned.
 
-    The structural estimates come first. If there are any, they choose the bandwidth for all.
+    `influence` is (estimates, rows), and the covariance is the number of rows times its long-run covariance. It is
+    NaN for an estimate whose influence is unknown. The `n_structural` structural estimates come first. If there are
+    any, they choose the bandwidth for all.
     """
-    count, rows = influence.shape
-    covariance = np.full((count, count), np.nan)
-    sizes = np.linalg.norm(influence, axis=1)
-    if not np.isfinite(sizes[:n_structural]).all():
+    n_estimates, n_rows = influence.shape
+    covariance = np.full((n_estimates, n_estimates), np.nan)
+    norms = np.linalg.norm(influence, axis=1)
+    known = np.isfinite(norms)
+    if not known[:n_structural].all():
         return covariance, LongRun()
-    known = np.isfinite(sizes)
     covariance[np.ix_(known, known)] = 0.0
-    moving = known & (sizes > 0)
-    leading = moving & (np.arange(count) < (n_structural or count))
+
+    varying = known & (norms > 0)
+    leading = varying.copy()
+    if n_structural:
+        leading[n_structural:] = False
     if not leading.any():
         return covariance, LongRun()
     # In standard units, so that an automatic bandwidth does not depend on those of the parameters.
-    tuned = long_run.tuned(influence[leading], np.diag(1 / sizes[leading]))
-    covariance[np.ix_(moving, moving)] = rows * _extended(influence[moving], int(leading.sum()), tuned)
+    tuned = long_run.tuned(influence[leading], np.diag(1 / norms[leading]))
+    covariance[np.ix_(varying, varying)] = n_rows * _extended(influence[varying], int(leading.sum()), tuned)
     return covariance, tuned
 
 
 def _extended(influence: Floats, n_leading: int, tuned: LongRun) -> Floats:
-    """The long-run covariance of every series, by an estimator that was tuned for the leading ones alone."""
+    """Return the long-run covariance of every series, by an estimator that was tuned for the leading ones alone."""
     if tuned.truncated:
         return _semidefinite(tuned.matrix(influence), n_leading, np.linalg.norm(influence, axis=1))
     if tuned.filter is None:
         return tuned.matrix(influence)
     # The prewhitening filter is of the leading series alone, so the rest take it through their regression on those.
-    plain = replace(tuned, filter=None).matrix(influence)
+    unfiltered = replace(tuned, filter=None).matrix(influence)
     leading = slice(n_leading)
-    regression = np.linalg.solve(plain[leading, leading], plain[leading])
-    correction = tuned.matrix(influence[leading]) - plain[leading, leading]
-    whole: Floats = plain + regression.T @ correction @ regression
+    regression = np.linalg.solve(unfiltered[leading, leading], unfiltered[leading])
+    correction = tuned.matrix(influence[leading]) - unfiltered[leading, leading]
+    whole: Floats = unfiltered + regression.T @ correction @ regression
     return whole
 
 
 def _semidefinite(matrix: Floats, n_leading: int, units: Floats) -> Floats:
-    """The matrix without any negative variance in what a regression on the leading series leaves of the others.
+    """Return the matrix with no negative variance in what a regression on the leading series leaves of the others.
 
     Equal weights on the lags can give one. The leading rows and columns do not change, and the estimate stays
     consistent, which it would not if a kernel of fixed bandwidth supplied the rest.
@@ -57,8 +62,8 @@ def _semidefinite(matrix: Floats, n_leading: int, units: Floats) -> Floats:
     rest = slice(n_leading, None)
     scale = np.outer(units, units)
     standard = matrix / scale
-    explained = standard[rest, leading] @ np.linalg.solve(standard[leading, leading], standard[leading, rest])
-    variances, directions = np.linalg.eigh(standard[rest, rest] - explained)
+    exunfiltereded = standard[rest, leading] @ np.linalg.solve(standard[leading, leading], standard[leading, rest])
+    variances, directions = np.linalg.eigh(standard[rest, rest] - exunfiltereded)
     negative_part = (directions * np.minimum(variances, 0.0)) @ directions.T
     repaired = matrix.copy()
     repaired[rest, rest] -= negative_part * scale[rest, rest]

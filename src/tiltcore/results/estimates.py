@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -36,24 +37,30 @@ class Estimates:
 
     @classmethod
     def of(cls, parameters: Parameters, free_values: Floats, free_cov: Floats) -> Estimates:
-        cov = np.full((len(parameters.names),) * 2, np.nan)
+        """Return the estimates of all a model's parameters, given those of the free ones."""
+        n_parameters = len(parameters.names)
+        cov = np.full((n_parameters, n_parameters), np.nan)
         cov[np.ix_(parameters.free, parameters.free)] = free_cov
         fixed = tuple(name for name in parameters.names if name not in parameters.free_names)
         return cls(parameters.names, parameters.complete(free_values), cov, fixed, parameters.context)
 
     @property
     def free(self) -> list[int]:
-        return [k for k, name in enumerate(self.names) if name not in self.fixed]
+        """The positions of the parameters that were estimated."""
+        return [position for position, name in enumerate(self.names) if name not in self.fixed]
 
     @property
     def free_cov(self) -> Floats:
+        """The covariance of the parameters that were estimated."""
         return self.cov[np.ix_(self.free, self.free)]
 
     def function(self) -> ParameterFunction:
-        return ParameterFunction(self.names, [self.names[k] for k in self.free], self.context)
+        """Return a reader of the user's functions of these parameters, and of restrictions on them."""
+        free_names = [self.names[position] for position in self.free]
+        return ParameterFunction(self.names, free_names, self.context)
 
     def propagate(self, function: ParameterFunction) -> tuple[Floats, Floats]:
-        """The function at the estimate, and its covariance by the delta method."""
+        """Return the function at the estimate, and its covariance J V J' by the delta method."""
         if not np.isfinite(self.free_cov.diagonal()).all():
             raise InputError("This fit has no standard errors; see its warnings.")
         if not np.isfinite(self.free_cov).all():
@@ -64,70 +71,100 @@ class Estimates:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class NormalEstimates(Saveable):
-    """Estimates with normal standard errors, under statsmodels' names. Attributes are copies."""
+    """Estimates with normal standard errors, under statsmodels' names.
+
+    Every fit is one of these, and so is what `transform` returns. Attributes are copies.
+    """
 
     _file_kind: ClassVar[str] = "set of estimates"
     _title: str
     _estimates: Estimates
-    _facts: tuple[tuple[str, str], ...] = ()
-    _diagnostics: tuple[tuple[str, str], ...] = ()
+    _facts: tuple[tuple[str, str], ...] = ()  # the labelled lines above the estimates in a summary
+    _diagnostics: tuple[tuple[str, str], ...] = ()  # and those below
     warnings: tuple[str, ...] = ()
     """Every reason to doubt these figures. Each was also issued as a warning, and is in the summary."""
 
     @property
     def params(self) -> pd.Series[float]:
+        """The estimates, and the values of any fixed parameters."""
         return self._labelled(self._estimates.values)
 
     @property
     def bse(self) -> pd.Series[float]:
-        """Standard errors; NaN for fixed parameters."""
+        """The standard errors, which are NaN for fixed parameters."""
         return self._labelled(np.sqrt(self._estimates.cov.diagonal()))
 
     @property
     def tvalues(self) -> pd.Series[float]:
+        """The estimates over their standard errors."""
         return self.params / self.bse
 
     @property
     def pvalues(self) -> pd.Series[float]:
-        """Two-sided, from the normal distribution."""
+        """The two-sided p-values of `tvalues`, from the normal distribution."""
         return self._labelled(np.array([math.erfc(abs(t) / math.sqrt(2)) for t in self.tvalues]))
 
     def cov_params(self) -> pd.DataFrame:
+        """Return the covariance matrix of the estimates, which is NaN for fixed parameters."""
         names = list(self._estimates.names)
         return pd.DataFrame(self._estimates.cov, index=names, columns=names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Normal intervals that cover with probability 1 - alpha, in columns "lower" and "upper"."""
-        margin = -NormalDist().inv_cdf(check.significance(alpha) / 2) * self.bse
+        """Compute normal confidence intervals: each estimate, plus and minus a multiple of its standard error.
+
+        Parameters
+        ----------
+        alpha
+            One less the coverage, so that 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter, with the columns "lower" and "upper".
+        """
+        critical_value = -NormalDist().inv_cdf(check.significance(alpha) / 2)
+        margin = critical_value * self.bse
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Print it, show it in a notebook, or call its `as_text`, `as_html` or `as_latex`."""
-        limits = self.conf_int(alpha)
-        header = ("", "estimate", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
-        columns = (self.params, self.bse, self.tvalues, self.pvalues, limits["lower"], limits["upper"])
-        rows = []
-        for name, value, error, t, p, lower, upper in zip(self._estimates.names, *columns, strict=True):
-            if math.isnan(error):
-                rows.append((name, number(value), "fixed" if name in self._estimates.fixed else "unknown", *[""] * 4))
-            else:
-                rows.append(
-                    (name, number(value), number(error, 4), f"{t:.2f}", f"{p:.3f}", number(lower), number(upper))
-                )
-        tables = (Table(self._facts), Table(tuple(rows), header), Table(self._diagnostics))
-        return Summary(self._title, tables, tuple(f"Warning: {message}" for message in self.warnings))
+        """Tabulate the estimates, with how they were made, their diagnostics and any warnings.
+
+        Parameters
+        ----------
+        alpha
+            One less the coverage of the intervals.
+
+        Returns
+        -------
+        Summary
+            Print it, show it in a notebook, or call its `as_text`, `as_html` or `as_latex`.
+        """
+        tables = (Table(self._facts), self._estimates_table(alpha), Table(self._diagnostics))
+        notes = tuple(f"Warning: {message}" for message in self.warnings)
+        return Summary(self._title, tables, notes)
 
     def transform(self, r: Quantities) -> NormalEstimates:
-        """Functions of the parameters, with standard errors by the delta method.
+        """Estimate functions of the parameters, with standard errors by the delta method.
 
-        `r` is an expression such as "1 / alpha", a list of them, a dict of them by label, or a Python
-        function from a dict of parameters to a number, a vector or a dict.
+        With J the Jacobian of the functions and V the covariance of the estimates, their covariance is J V J'.
+
+        Parameters
+        ----------
+        r
+            An expression such as "1 / alpha", a list of them, a dict of them by label, or a Python function from a
+            dict of parameters to a number, a vector or a dict.
+
+        Returns
+        -------
+        NormalEstimates
+            The functions at the estimate. One that varies with no free parameter is shown as fixed.
         """
         function = self._estimates.function().of_quantities(r)
         values, cov = self._estimates.propagate(function)
-        known = cov.diagonal() == 0
-        cov[known], cov[:, known] = np.nan, np.nan
-        fixed = tuple(label for label, constant in zip(function.labels, known, strict=True) if constant)
+        is_constant = cov.diagonal() == 0
+        cov[is_constant] = np.nan
+        cov[:, is_constant] = np.nan
+        fixed = tuple(itertools.compress(function.labels, is_constant))
         return NormalEstimates(
             _title=f"Delta method on {self._title}",
             _estimates=Estimates(function.labels, values, cov, fixed),
@@ -137,11 +174,22 @@ class NormalEstimates(Saveable):
     def wald_test(self, restrictions: Restrictions) -> ChiSquareTest:
         """Test equalities in the parameters, which may be nonlinear.
 
-        `restrictions` is an equation such as "alpha = 1", a list of them, a dict of values, or a Python
-        function of a dict of parameters that is zero under the null.
+        For restrictions r = 0 with Jacobian J, and estimates with covariance V, the statistic is r' (J V J')^-1 r.
+
+        Parameters
+        ----------
+        restrictions
+            An equation such as "alpha = 1", a list of them, a dict of values, or a Python function of a dict of
+            parameters that is zero under the null.
+
+        Returns
+        -------
+        ChiSquareTest
+            It has a degree of freedom for each restriction.
         """
         function = self._estimates.function().of_restrictions(restrictions)
-        statistic = quadratic_form(*self._estimates.propagate(function))
+        violations, cov = self._estimates.propagate(function)
+        statistic = quadratic_form(violations, cov)
         if statistic is None:
             raise InputError(
                 f"The restrictions {check.quoted(function.labels)} repeat each other, or do not vary with any free "
@@ -150,14 +198,33 @@ class NormalEstimates(Saveable):
         return ChiSquareTest("Wald test", ", ".join(function.labels), statistic, len(function.labels))
 
     def plot(self) -> Figure:
-        """The estimates with their 95% intervals."""
+        """Plot the estimates with their 95% intervals."""
         return plot_intervals(self.params, self.conf_int())
 
     def __repr__(self) -> str:
         values = check.listing(f"{name} = {value:.6g}" for name, value in self.params.items())
-        return f"<{self._title}: {values}{'; see .warnings' if self.warnings else ''}>"
+        if self.warnings:
+            values += "; see .warnings"
+        return f"<{self._title}: {values}>"
+
+    def _estimates_table(self, alpha: float) -> Table:
+        """Return the table with a row for each parameter."""
+        limits = self.conf_int(alpha)
+        header = ("", "estimate", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
+        columns = (self.params, self.bse, self.tvalues, self.pvalues, limits["lower"], limits["upper"])
+        rows = []
+        for name, value, error, z, pvalue, lower, upper in zip(self._estimates.names, *columns, strict=True):
+            if name in self._estimates.fixed and math.isnan(error):
+                uncertainty = ("fixed", "", "", "", "")
+            elif math.isnan(error):
+                uncertainty = ("unknown", "", "", "", "")
+            else:
+                uncertainty = (number(error, 4), f"{z:.2f}", f"{pvalue:.3f}", number(lower), number(upper))
+            rows.append((name, number(value), *uncertainty))
+        return Table(tuple(rows), header)
 
     def _content(self) -> dict[str, Any]:
+        """Return the estimates and the lines of their summary as plain content."""
         estimates = self._estimates
         return {
             "title": self._title,
@@ -173,8 +240,10 @@ class NormalEstimates(Saveable):
 
     @classmethod
     def _from_content(cls, content: dict[str, Any], **more: Any) -> NormalEstimates:
+        """Return the result that a file describes. `more` holds the further fields of a subclass."""
         names = content["names"]
-        values, cov = content["values"].reshape(len(names)), content["covariance"].reshape(len(names), len(names))
+        values = content["values"].reshape(len(names))
+        cov = content["covariance"].reshape(len(names), len(names))
         return cls(
             _title=content["title"],
             _estimates=Estimates(names, values, cov, content["fixed"], content["equations"]),
@@ -185,9 +254,10 @@ class NormalEstimates(Saveable):
         )
 
     def _labelled(self, values: Floats) -> pd.Series[float]:
+        """Return a copy of the values, labelled by parameter."""
         return pd.Series(values, index=list(self._estimates.names), dtype=float, copy=True)
 
 
 def estimates_of(result: NormalEstimates) -> Estimates:
-    """The names, values and covariance behind a result, without pandas labels."""
+    """Return the names, values and covariance behind a result, without pandas labels."""
     return result._estimates

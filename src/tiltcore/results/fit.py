@@ -20,12 +20,14 @@ from tiltcore.results.saving import pack, unpack
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(NormalEstimates):
-    """The result of an estimator: immutable and picklable."""
+    """The result of an estimator, and the base class of every fit. It is immutable and can be pickled."""
 
     _file_kind: ClassVar[str] = "fit"
     _saved: ClassVar[tuple[str, ...]] = ()  # the further public attributes that a file keeps
     nobs: int
+    """The number of rows that were used."""
     converged: bool
+    """Whether the search ended at an optimum."""
     at_bound: tuple[str, ...]
     """The parameters whose estimates lie on a bound."""
     _influence: Influence | None = None
@@ -34,7 +36,20 @@ class Fit(NormalEstimates):
     def hausman_test(self, other: Fit, params: str | Sequence[str] | None = None) -> ChiSquareTest:
         """Test that two fits on the same data estimate the same values; by default of all that they share.
 
-        The two estimators are stacked, so neither need be efficient.
+        The two estimators are stacked, so neither need be efficient. With d the difference of the estimates and V
+        its covariance, from the difference of their influence functions, the statistic is d' V^-1 d.
+
+        Parameters
+        ----------
+        other
+            A fit with the same `cov`. The rows of one fit must be among those of the other.
+        params
+            The parameters to compare.
+
+        Returns
+        -------
+        ChiSquareTest
+            It has a degree of freedom for each direction in which the estimators differ to first order.
         """
         check.instance("other", other, Fit, "a fit")
         if self._influence is None or other._influence is None:
@@ -46,18 +61,29 @@ class Fit(NormalEstimates):
         return hausman_test(self._influence, other._influence, params)
 
     def _why_no_influence(self) -> str:
+        """Return the reason why this fit has no influence function, to end a sentence."""
         return "it was loaded from a file, or derived from another result"
 
     def _error_shares(self) -> pd.DataFrame | None:
-        """Each row's share of the error in each free estimate, if that is known."""
-        own = self._influence
-        return None if own is None else pd.DataFrame(own.shares.T, own.sample.index, list(own.names))
+        """Return each row's influence on each free estimate, if that is known."""
+        influence = self._influence
+        if influence is None:
+            return None
+        return pd.DataFrame(influence.shares.T, influence.sample.index, list(influence.names))
 
     def _content(self) -> dict[str, Any]:
-        common = {"nobs": self.nobs, "converged": self.converged, "at_bound": self.at_bound, "figures": self._figures}
-        return {**super()._content(), **common, "attributes": self._packed()}
+        """Return the estimates and the figures of the fit as plain content."""
+        return {
+            **super()._content(),
+            "nobs": self.nobs,
+            "converged": self.converged,
+            "at_bound": self.at_bound,
+            "figures": self._figures,
+            "attributes": self._packed(),
+        }
 
     def _packed(self) -> dict[str, Any]:
+        """Return the further public attributes that a file keeps, by name."""
         return {name: pack(getattr(self, name)) for name in self._saved}
 
 
@@ -82,10 +108,18 @@ class SavedFit(Fit):
 
     @classmethod
     def _from_content(cls, content: dict[str, Any], **more: Any) -> NormalEstimates:
+        """Return the fit that a file describes."""
+        # Damage must show when the file is opened, and not when an attribute is first read.
         for value in content["attributes"].values():
             unpack(value)
-        common = {name: content[name] for name in ("nobs", "converged", "at_bound")}
-        return super()._from_content(content, _figures=content["figures"], _attributes=content["attributes"], **common)
+        return super()._from_content(
+            content,
+            nobs=content["nobs"],
+            converged=content["converged"],
+            at_bound=content["at_bound"],
+            _figures=content["figures"],
+            _attributes=content["attributes"],
+        )
 
 
 def influence_table(fit: Fit) -> pd.DataFrame | None:
@@ -94,28 +128,30 @@ def influence_table(fit: Fit) -> pd.DataFrame | None:
 
 
 def on_bound(minimum: Minimum, parameters: Parameters) -> tuple[str, ...]:
+    """Return the names of the free parameters that ended on a bound."""
     return tuple(name for name, held in zip(parameters.free_names, minimum.at_bound, strict=False) if held)
 
 
 def search_trouble(failure: str | None, at_bound: tuple[str, ...], advice: str = "") -> list[TiltcoreWarning]:
-    trouble: list[TiltcoreWarning] = []
+    """Return warnings for a search that failed, for the reason `failure`, or that ended on a bound."""
+    warnings: list[TiltcoreWarning] = []
     if failure:
         message = f"The search did not converge: {failure}. These are not estimates. Try other start values, or bounds."
-        trouble.append(ConvergenceWarning(f"{message} {advice}".strip()))
+        warnings.append(ConvergenceWarning(f"{message} {advice}".strip()))
     if at_bound:
-        trouble.append(
+        warnings.append(
             BoundaryWarning(
                 f"The estimate of {check.quoted(at_bound)} is on a bound, where normal standard errors and tests "
                 "do not hold. Widen the bound, or fix the parameter."
             )
         )
-    return trouble
+    return warnings
 
 
-def announce(trouble: Iterable[TiltcoreWarning]) -> tuple[str, ...]:
+def announce(warnings: Iterable[TiltcoreWarning]) -> tuple[str, ...]:
     """Issue the warnings, and return their messages for the result to keep."""
     messages = []
-    for warning in trouble:
+    for warning in warnings:
         warn(warning)
         messages.append(str(warning))
     return tuple(messages)

@@ -18,6 +18,7 @@ from tiltcore.results.saving import Saveable
 from tiltcore.results.tables import Summary, Table
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # Without their underscores, these are the keys in a file.
@@ -29,106 +30,133 @@ _STORED = (
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class GridSet(Saveable):
-    """The points that a test accepts. `df` and `critical_value` are None unless it is the same chi-square at each."""
+    """A confidence set: the points of a grid that a test accepts."""
 
     _file_kind: ClassVar[str] = "confidence set"
     _title: str
     _names: tuple[str, ...]
-    _axes: tuple[Floats, ...]
-    _bounds: Floats  # lower, then upper
+    _axes: tuple[Floats, ...]  # the grid values of each parameter
+    _bounds: Floats  # (2, parameters): lower, then upper
     _statistics: Floats  # an axis for each parameter; NaN where undefined
     _facts: tuple[tuple[str, str], ...]
     alpha: float
+    """The size of the test, which is one less the coverage of the set."""
     _pvalues: Floats | None = None  # where each point has its own critical value
     df: int | None = None
+    """The degrees of freedom, or None unless the test is the same chi-square at every point."""
     critical_value: float | None = None
+    """The largest statistic that is accepted, or None if each point has its own."""
     warnings: tuple[str, ...] = ()
+    """Every reason to doubt the set."""
 
     @property
     def points(self) -> pd.DataFrame:
         """Every grid point, in the index, with its statistic, its p-value and whether it is accepted."""
         from scipy.special import chdtrc
 
-        values = self._statistics.ravel()
-        pvalues = chdtrc(self.df or 0, values) if self._pvalues is None else self._pvalues.ravel()
-        columns = {"statistic": values, "pvalue": pvalues, "accepted": self._accepted.ravel()}
-        return pd.DataFrame(columns, index=pd.MultiIndex.from_product([*map(pd.Index, self._axes)], names=self._names))
+        statistics = self._statistics.ravel()
+        pvalues = chdtrc(self.df or 0, statistics) if self._pvalues is None else self._pvalues.ravel()
+        columns = {"statistic": statistics, "pvalue": pvalues, "accepted": self._accepted.ravel()}
+        index = pd.MultiIndex.from_product([pd.Index(axis) for axis in self._axes], names=self._names)
+        return pd.DataFrame(columns, index=index)
 
     @property
     def empty(self) -> bool:
+        """Whether every point is rejected."""
         return not self._accepted.any()
 
     @property
     def unbounded(self) -> bool:
         """Whether the set reaches an edge of the grid that is not a bound, so that no end to it was found."""
-        return bool(self._cut_off().any())
+        return bool(self._accepted_on_open_edges().any())
 
     @property
     def disjoint(self) -> bool:
         """Whether the set falls into pieces that do not touch, even at a corner."""
-        return self._pieces() > 1
+        return self._count_pieces() > 1
 
     def projection(self, name: str) -> list[tuple[float, float]]:
-        """The accepted values of one parameter, as intervals. An end that the grid cuts off is infinite.
+        """Project the set on one parameter.
 
-        With several parameters these are conservative: together they cover with at least 1 - alpha.
+        With several parameters the projections are conservative: together they cover with at least 1 - alpha.
+
+        Parameters
+        ----------
+        name
+            The parameter.
+
+        Returns
+        -------
+        list of (float, float)
+            Its accepted values, as intervals in increasing order. An end that the grid cuts off is infinite.
         """
-        k = self._names.index(check.one_of("parameter", name, self._names))
-        values = self._axes[k].tolist()
-        (starts, stops), (first, last) = _runs(self._profile([k]) <= self._limit), self._open_edges(k)
-        cut_off = np.moveaxis(self._cut_off(but=k), k, 0).reshape(len(values), -1)
-        others = [len(values) > 1 and bool(row.any()) for row in cut_off]
-        intervals = [[values[a], values[b - 1]] for a, b in zip(starts, stops, strict=True)]
-        # Where the set leaves the grid by another parameter, it may go on in this one too.
-        if intervals and ((first and starts[0] == 0) or (others[starts[0]] and values[starts[0]] > self._bounds[0, k])):
-            intervals[0][0] = -math.inf
-        top = stops[-1] - 1 if intervals else 0
-        if intervals and ((last and top == len(values) - 1) or (others[top] and values[top] < self._bounds[1, k])):
-            intervals[-1][1] = math.inf
-        return [(lower, upper) for lower, upper in intervals]
+        axis = self._names.index(check.one_of("parameter", name, self._names))
+        values = self._axes[axis].tolist()
+        runs = _runs(self._profile([axis]) <= self._threshold)
+        if not runs:
+            return []
+        lower_ends = [values[first] for first, _ in runs]
+        upper_ends = [values[last] for _, last in runs]
+
+        # The set may go on past an end that is at the edge of this parameter's grid, or at that of another's.
+        lowest = runs[0][0]
+        highest = runs[-1][1]
+        on_other_edges = np.moveaxis(self._accepted_on_open_edges(ignored_axis=axis), axis, 0)
+        lower_bound, upper_bound = self._bounds[:, axis]
+        varies = len(values) > 1
+        if varies and values[lowest] > lower_bound and (lowest == 0 or on_other_edges[lowest].any()):
+            lower_ends[0] = -math.inf
+        if varies and values[highest] < upper_bound and (highest == len(values) - 1 or on_other_edges[highest].any()):
+            upper_ends[-1] = math.inf
+        return list(zip(lower_ends, upper_ends, strict=True))
 
     def summary(self) -> Summary:
-        shape = {
-            "empty: every point is rejected": self.empty,
-            "unbounded: it reaches the edge of the grid": self.unbounded,
-            f"disjoint: it has {self._pieces()} pieces": self.disjoint,
-        }
-        rule = f", chi2({self.df}) at most {self.critical_value:.4f}" if self.df else ""
+        """Return a table of the test, the shape of the set and its projection on each parameter."""
+        level = f"{100 * (1 - self.alpha):g}%"
+        if self.df:
+            level += f", chi2({self.df}) at most {self.critical_value:.4f}"
         facts = (
             *self._facts,
-            ("Level", f"{100 * (1 - self.alpha):g}%{rule}"),
+            ("Level", level),
             ("Grid", f"{self._accepted.sum():,} of {self._accepted.size:,} points accepted"),
-            ("Set", "; ".join(text for text, holds in shape.items() if holds) or "bounded and connected"),
+            ("Set", self._describe_shape()),
         )
-        projections = tuple(
-            (name, " ∪ ".join(f"[{a:.6g}, {b:.6g}]" for a, b in self.projection(name)) or "empty")
-            for name in self._names
-        )
+        projections = []
+        for name in self._names:
+            intervals = [f"[{lower:.6g}, {upper:.6g}]" for lower, upper in self.projection(name)]
+            projections.append((name, " ∪ ".join(intervals) or "empty"))
         notes = tuple(f"Warning: {message}" for message in self.warnings)
-        return Summary(self._title, (Table(facts), Table(projections)), notes)
+        return Summary(self._title, (Table(facts), Table(tuple(projections))), notes)
 
     def plot(self, params: str | Sequence[str] | None = None) -> Figure:
-        """The set, projected on one or two parameters; by default the first two that vary."""
-        varying = [name for name, axis in zip(self._names, self._axes, strict=True) if len(axis) > 1]
+        """Plot the set, projected on one or two parameters.
+
+        Parameters
+        ----------
+        params
+            Their names; by default the first two that vary.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            For one parameter, the statistic or p-value along its grid. For two, the accepted region.
+        """
+        varying = [name for name, values in zip(self._names, self._axes, strict=True) if len(values) > 1]
         names = varying[:2] if params is None else check.names("params", params)
         if not 1 <= len(names) <= 2:
             raise InputError("A plot needs one or two parameters with more than one grid value.")
         chosen = [self._names.index(check.one_of("parameter", name, varying)) for name in names]
-        figure, profile, grids = new_figure(5.5, 4.0), self._profile(chosen), [self._axes[k] for k in chosen]
-        axes = figure.add_subplot(title=f"{self._title}, {100 * (1 - self.alpha):g}%{': empty' if self.empty else ''}")
-        inside, limit = profile <= self._limit, abs(self._limit)
+        title = f"{self._title}, {100 * (1 - self.alpha):g}%"
+        if self.empty:
+            title += ": empty"
+        figure = new_figure(5.5, 4.0)
+        panel = figure.add_subplot(title=title)
         if len(chosen) == 1:
-            axes.plot(grids[0], np.abs(profile), color="C0")
-            axes.axhline(limit, color="0.45", linestyle="--", linewidth=1)
-            axes.fill_between(grids[0], 0, limit, where=inside.tolist(), color="C0", alpha=0.25, lw=0)
-            top = max(4 * limit, 2 * profile.min()) if self.df else 1.05
-            axes.set(ylabel="statistic" if self.df else "p-value", ylim=(0, top))
+            self._draw_profile(panel, chosen[0])
         else:
-            axes.pcolormesh(
-                *grids, np.ma.masked_equal(inside.T * 0.6, 0), cmap="Blues", vmin=0, vmax=1, shading="nearest"
-            )
-            axes.set(ylabel=plain(names[1]))
-        axes.set_xlabel(plain(names[0]))
+            self._draw_region(panel, chosen)
+            panel.set_ylabel(plain(names[1]))
+        panel.set_xlabel(plain(names[0]))
         return figure
 
     def __repr__(self) -> str:
@@ -136,40 +164,81 @@ class GridSet(Saveable):
 
     @property
     def _accepted(self) -> Bools:
-        return self._evidence <= self._limit
+        return self._evidence <= self._threshold
 
     @property
     def _evidence(self) -> Floats:
-        """Against each point."""
-        return self._statistics if self._pvalues is None else -self._pvalues
+        """The evidence against each point: its statistic, or minus its p-value if it has its own critical value."""
+        if self._pvalues is None:
+            return self._statistics
+        return -self._pvalues
 
     @property
-    def _limit(self) -> float:
-        return -self.alpha - 1e-12 if self.critical_value is None else self.critical_value
+    def _threshold(self) -> float:
+        """The most evidence at which a point is accepted."""
+        if self.critical_value is None:
+            return -self.alpha - 1e-12
+        return self.critical_value
 
-    def _open_edges(self, k: int) -> tuple[bool, bool]:
-        """Whether a parameter could go below, and above, its grid."""
-        axis = self._axes[k]
-        return len(axis) > 1 and axis[0] > self._bounds[0, k], len(axis) > 1 and axis[-1] < self._bounds[1, k]
+    def _accepted_on_open_edges(self, ignored_axis: int | None = None) -> Bools:
+        """Return which points are accepted and lie on an edge of the grid past which their parameter could go."""
+        on_edge = np.zeros(self._statistics.shape, dtype=bool)
+        for axis, values in enumerate(self._axes):
+            if axis == ignored_axis or len(values) == 1:
+                continue
+            lower_bound, upper_bound = self._bounds[:, axis]
+            along_axis = np.moveaxis(on_edge, axis, 0)
+            along_axis[0] |= values[0] > lower_bound
+            along_axis[-1] |= values[-1] < upper_bound
+        return on_edge & self._accepted
 
-    def _cut_off(self, but: int | None = None) -> Bools:
-        """The accepted points on an open edge of the grid."""
-        edge = np.zeros(self._statistics.shape, dtype=bool)
-        for k in (k for k in range(len(self._axes)) if k != but):
-            for side, is_open in zip((0, -1), self._open_edges(k), strict=True):
-                np.moveaxis(edge, k, 0)[side] |= is_open
-        return edge & self._accepted
+    def _profile(self, kept_axes: list[int]) -> Floats:
+        """Return the least evidence over the other parameters, with an axis for each of those that are kept."""
+        n_kept = len(kept_axes)
+        evidence = np.moveaxis(np.nan_to_num(self._evidence, nan=np.inf), kept_axes, range(n_kept))
+        return np.asarray(evidence.reshape(*evidence.shape[:n_kept], -1).min(axis=-1))
 
-    def _profile(self, kept: list[int]) -> Floats:
-        """The least evidence over the other parameters."""
-        moved = np.moveaxis(np.nan_to_num(self._evidence, nan=np.inf), kept, range(len(kept)))
-        return np.asarray(moved.reshape(*moved.shape[: len(kept)], -1).min(axis=-1))
-
-    def _pieces(self) -> int:
+    def _count_pieces(self) -> int:
+        """Return the number of connected pieces. Points that touch at a corner are connected."""
         from scipy import ndimage
 
         accepted = np.atleast_1d(self._accepted.squeeze())
-        return int(ndimage.label(accepted, np.ones((3,) * accepted.ndim, dtype=int))[1])
+        neighbourhood = np.ones((3,) * accepted.ndim, dtype=int)
+        _, n_pieces = ndimage.label(accepted, neighbourhood)
+        return int(n_pieces)
+
+    def _describe_shape(self) -> str:
+        """Return in words whether the set is empty, unbounded or disjoint."""
+        features = []
+        if self.empty:
+            features.append("empty: every point is rejected")
+        if self.unbounded:
+            features.append("unbounded: it reaches the edge of the grid")
+        if self.disjoint:
+            features.append(f"disjoint: it has {self._count_pieces()} pieces")
+        return "; ".join(features) or "bounded and connected"
+
+    def _draw_profile(self, panel: Axes, axis: int) -> None:
+        """Draw the statistic or the p-value along one parameter, and shade the accepted values."""
+        values = self._axes[axis]
+        profile = self._profile([axis])
+        accepted = profile <= self._threshold
+        # The evidence may be minus a p-value.
+        threshold = abs(self._threshold)
+        panel.plot(values, np.abs(profile), color="C0")
+        panel.axhline(threshold, color="0.45", linestyle="--", linewidth=1)
+        panel.fill_between(values, 0, threshold, where=accepted.tolist(), color="C0", alpha=0.25, lw=0)
+        if self.df:
+            panel.set(ylabel="statistic", ylim=(0, max(4 * threshold, 2 * profile.min())))
+        else:
+            panel.set(ylabel="p-value", ylim=(0, 1.05))
+
+    def _draw_region(self, panel: Axes, axes: list[int]) -> None:
+        """Shade the accepted values of two parameters."""
+        accepted = self._profile(axes) <= self._threshold
+        shades = np.ma.masked_equal(np.where(accepted.T, 0.6, 0.0), 0)
+        across, up = (self._axes[axis] for axis in axes)
+        panel.pcolormesh(across, up, shades, cmap="Blues", vmin=0, vmax=1, shading="nearest")
 
     def _content(self) -> dict[str, Any]:
         return {name.lstrip("_"): getattr(self, name) for name in _STORED}
@@ -180,18 +249,22 @@ class GridSet(Saveable):
 
 
 def grid_warnings(found: GridSet) -> list[TiltcoreWarning]:
-    doubts: list[TiltcoreWarning] = []
-    if undefined := int(np.isnan(found._statistics).sum()):
-        doubts.append(SamplingWarning(f"The statistic is undefined at {undefined:,} points, which count as rejected."))
-    for k, name in enumerate(found._names):
-        lines = np.moveaxis(found._accepted, k, -1).reshape(-1, len(found._axes[k]))
-        if lines.shape[1] > 2 and not found.empty and lines.sum(axis=1).max() <= 2:
-            doubts.append(
+    """Return warnings for points at which the statistic is undefined, and for a grid too coarse for the set."""
+    warnings: list[TiltcoreWarning] = []
+    n_undefined = int(np.isnan(found._statistics).sum())
+    if n_undefined:
+        warnings.append(
+            SamplingWarning(f"The statistic is undefined at {n_undefined:,} points, which count as rejected.")
+        )
+    for axis, name in enumerate(found._names):
+        widest = found._accepted.sum(axis=axis).max()
+        if len(found._axes[axis]) > 2 and 0 < widest <= 2:
+            warnings.append(
                 SamplingWarning(
                     f"The set is at most two points wide in {name!r}, so parts may be missed. Use a finer grid."
                 )
             )
-    return doubts
+    return warnings
 
 
 def with_warnings(found: GridSet, messages: tuple[str, ...]) -> GridSet:
@@ -199,6 +272,7 @@ def with_warnings(found: GridSet, messages: tuple[str, ...]) -> GridSet:
     return replace(found, warnings=messages)
 
 
-def _runs(mask: Bools) -> tuple[list[int], list[int]]:
+def _runs(mask: Bools) -> list[tuple[int, int]]:
+    """Return the first and last position of each unbroken run of true values."""
     changes = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
-    return changes[::2], changes[1::2]
+    return [(start, stop - 1) for start, stop in zip(changes[::2], changes[1::2], strict=True)]

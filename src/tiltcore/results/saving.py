@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, ClassVar
+from collections.abc import Iterable
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,12 @@ _RULES: dict[str, type[IntegrationRule]] = {
 
 
 class Saveable:
+    """A result that can be written to a file.
+
+    A subclass names its kind of file, and turns itself into plain content and back. Neither the kind nor the keys of
+    the content may ever change, since old files must still open.
+    """
+
     _file_kind: ClassVar[str]
 
     def save(self, path: Location) -> None:
@@ -28,29 +35,52 @@ class Saveable:
         checkpoints.save(path, self._file_kind, self._content(), self._trails)
 
     def _content(self) -> dict[str, Any]:
+        """Return the result as numbers, text and arrays, in lists and dicts."""
+        raise NotImplementedError
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any]) -> Saveable:
+        """Return the result whose `_content` that was."""
         raise NotImplementedError
 
     def _trails(self, stored: dict[str, Any]) -> bool:
-        """Whether content with the same settings is from this run, and holds work that this result lacks."""
+        """Return whether content with the same settings is from this run, and holds work that this result lacks."""
         return False
 
 
-def plain_labels(labels: Any) -> list[Any]:
-    """Strings, numbers and tuples of them stay as they are; any other label becomes its text."""
+_Result = TypeVar("_Result", bound=Saveable)
+
+
+def file_kind(result_class: type[Saveable]) -> str:
+    """Return the name by which a file says that it holds a result of that class."""
+    return result_class._file_kind
+
+
+def from_content(result_class: type[_Result], content: dict[str, Any]) -> _Result:
+    """Return the result of that class which a file's content describes."""
+    return cast(_Result, result_class._from_content(content))
+
+
+def plain_labels(labels: Iterable[Any]) -> list[Any]:
+    """Return labels that a file can hold. Strings, numbers and tuples of them stay; any other becomes its text."""
     return [_plain_label(label) for label in labels]
 
 
 def _plain_label(label: Any) -> Any:
+    """Return one label in a form that a file can hold."""
     if isinstance(label, tuple):
         return plain_labels(label)
-    return label if isinstance(label, str | int | float | np.integer | np.floating | np.bool_ | None) else str(label)
+    if isinstance(label, str | int | float | np.integer | np.floating | np.bool_ | None):
+        return label
+    return str(label)
 
 
 def pack(value: Any) -> Any:
+    """Return an attribute of a fit as plain content. An object becomes a dict whose "type" says what it was."""
     if isinstance(value, pd.Series):
         return {"type": "series", "name": value.name, "index": _pack_index(value.index), "values": value.to_numpy()}
     if isinstance(value, pd.DataFrame):
-        columns = [value.iloc[:, k].to_numpy() for k in range(value.shape[1])]
+        columns = [value.iloc[:, position].to_numpy() for position in range(value.shape[1])]
         return {"type": "table", "names": list(value.columns), "index": _pack_index(value.index), "columns": columns}
     if isinstance(value, ChiSquareTest):
         return {"type": "test", **dataclasses.asdict(value)}
@@ -62,6 +92,7 @@ def pack(value: Any) -> Any:
 
 
 def unpack(value: Any) -> Any:
+    """Return a new copy of the attribute that `pack` was given."""
     if not isinstance(value, dict):
         return value
     match value["type"]:
@@ -80,31 +111,44 @@ def unpack(value: Any) -> Any:
 
 
 def _pack_index(index: pd.Index[Any]) -> dict[str, Any]:
+    """Return an index as plain content, with the frequency or the time zone of any dates."""
     if isinstance(index, pd.MultiIndex):
-        return {"type": "levels", "levels": [_pack_index(index.get_level_values(k)) for k in range(index.nlevels)]}
-    packed: dict[str, Any] = {"name": _plain_label(index.name)}
+        levels = [_pack_index(index.get_level_values(level)) for level in range(index.nlevels)]
+        return {"type": "levels", "levels": levels}
+    name = _plain_label(index.name)
     if isinstance(index, pd.PeriodIndex):
-        return {**packed, "type": "periods", "ordinals": index.asi8, "frequency": index.freqstr}
+        return {"name": name, "type": "periods", "ordinals": index.asi8, "frequency": index.freqstr}
     if isinstance(index, pd.DatetimeIndex):
-        zone = None if index.tz is None else str(index.tz)
-        zone = (
-            zone
-            if zone is None or zone.startswith("UTC") or hasattr(index.tz, "key") or hasattr(index.tz, "zone")
-            else "UTC"
-        )
-        return {**packed, "type": "times", "ticks": index.asi8, "unit": index.unit, "zone": zone}
-    numeric = isinstance(index.dtype, np.dtype) and index.dtype.kind in "fiub"
-    return {**packed, "type": "labels", "labels": index.to_numpy() if numeric else plain_labels(index)}
+        return {"name": name, "type": "times", "ticks": index.asi8, "unit": index.unit, "zone": _zone_name(index)}
+    is_numeric = isinstance(index.dtype, np.dtype) and index.dtype.kind in "fiub"
+    labels = index.to_numpy() if is_numeric else plain_labels(index)
+    return {"name": name, "type": "labels", "labels": labels}
+
+
+def _zone_name(index: pd.DatetimeIndex) -> str | None:
+    """Return a name from which pandas can rebuild the time zone. A zone that has no such name is saved as UTC."""
+    if index.tz is None:
+        return None
+    name = str(index.tz)
+    # The zones of zoneinfo have a key, and those of pytz a zone.
+    if name.startswith("UTC") or hasattr(index.tz, "key") or hasattr(index.tz, "zone"):
+        return name
+    return "UTC"
 
 
 def _unpack_index(packed: dict[str, Any]) -> pd.Index[Any]:
+    """Return the index that `_pack_index` was given."""
     if packed["type"] == "levels":
         return pd.MultiIndex.from_arrays([_unpack_index(level) for level in packed["levels"]])
     if packed["type"] == "periods":
         return pd.PeriodIndex.from_ordinals(packed["ordinals"], freq=packed["frequency"], name=packed["name"])
     if packed["type"] == "times":
         times = pd.DatetimeIndex(packed["ticks"].view(f"datetime64[{packed['unit']}]"), name=packed["name"])
-        return times if packed["zone"] is None else times.tz_localize("UTC").tz_convert(packed["zone"])
+        if packed["zone"] is None:
+            return times
+        return times.tz_localize("UTC").tz_convert(packed["zone"])
     labels = packed["labels"]
-    index: pd.Index[Any] = pd.Index(labels if isinstance(labels, np.ndarray) else list(labels), tupleize_cols=False)
+    if not isinstance(labels, np.ndarray):
+        labels = list(labels)
+    index: pd.Index[Any] = pd.Index(labels, tupleize_cols=False)
     return index.rename(packed["name"])

@@ -37,7 +37,7 @@ _GREEK_VARIANTS = {"ϑ": "vartheta", "ϕ": "phi", "ϵ": "epsilon", "ϱ": "varrho
 
 
 def _greek() -> dict[str, str]:
-    """Commands for the Greek letters, which pdfLaTeX cannot read as they are."""
+    """Return commands for the Greek letters, which pdfLaTeX cannot read as they are."""
     commands = dict(_GREEK_VARIANTS)
     for letter in [*map(chr, range(ord("α"), ord("ω") + 1)), *_GREEK_CAPITALS]:
         name = unicodedata.name(letter).partition("LETTER ")[2].lower()
@@ -51,8 +51,10 @@ _LATEX = str.maketrans({**_LATEX_SIGNS, **_greek()})
 
 
 def number(value: float, digits: int = 6) -> str:
-    """A figure to that many significant digits; blank for NaN."""
-    return "" if math.isnan(value) else f"{value:#.{digits}g}".removesuffix(".")
+    """Return a figure to that many significant digits, or a blank for NaN."""
+    if math.isnan(value):
+        return ""
+    return f"{value:#.{digits}g}".removesuffix(".")
 
 
 @dataclass(frozen=True)
@@ -62,29 +64,39 @@ class Table:
     rows: tuple[tuple[str, ...], ...]
     header: tuple[str, ...] | None = None
 
-    def _text(self) -> list[str]:
+    def text_lines(self) -> list[str]:
+        """Return the lines of the table as text. Without a header, each row is a label and a value that wraps."""
         rows = [self.header, *self.rows] if self.header else self.rows
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        if self.header is None:
-            return [line for label, value in rows for line in _wrap(value, label.ljust(widths[0] + 2))]
-        return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]
+        lines = []
+        for label, *cells in rows:
+            if self.header is None:
+                [value] = cells
+                lines += _wrap(value, label.ljust(widths[0] + 2))
+            else:
+                figures = map(str.rjust, cells, widths[1:])
+                lines.append("  ".join([label.ljust(widths[0]), *figures]).rstrip())
+        return lines
 
-    def _html(self) -> str:
-        def line(row: tuple[str, ...], tag: str) -> str:
-            side = "right" if self.header else "left"
-            cells = (f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>' for cell in row[1:])
-            return f'<tr><th style="text-align:left">{html.escape(row[0])}</th>{"".join(cells)}</tr>'
+    def as_html(self) -> str:
+        """Return the table as an HTML element."""
+        alignment = "right" if self.header else "left"
+        lines = ["<table>"]
+        if self.header:
+            lines.append(f"<thead>{_html_row(self.header, 'th', alignment)}</thead>")
+        lines.append("<tbody>")
+        lines += [_html_row(row, "td", alignment) for row in self.rows]
+        lines.append("</tbody></table>")
+        return "\n".join(lines)
 
-        head = [f"<thead>{line(self.header, 'th')}</thead>"] if self.header else []
-        return "\n".join(["<table>", *head, "<tbody>", *(line(row, "td") for row in self.rows), "</tbody></table>"])
-
-    def _latex(self) -> str:
-        def line(row: tuple[str, ...]) -> str:
-            return " & ".join(cell.translate(_LATEX) for cell in row) + r" \\"
-
-        columns = "l" + "r" * (len(self.header) - 1) if self.header else r"lp{0.65\linewidth}"
-        head = [line(self.header), r"\hline"] if self.header else []
-        body = [r"\hline", *head, *map(line, self.rows), r"\hline"]
+    def as_latex(self) -> str:
+        """Return the table as a LaTeX tabular."""
+        columns = r"lp{0.65\linewidth}"
+        head = []
+        if self.header:
+            columns = "l" + "r" * (len(self.header) - 1)
+            head = [_latex_row(self.header), r"\hline"]
+        body = [r"\hline", *head, *map(_latex_row, self.rows), r"\hline"]
         return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *body, r"\end{tabular}"])
 
 
@@ -97,32 +109,50 @@ class Summary:
     _notes: tuple[str, ...] = ()
 
     def as_text(self) -> str:
-        blocks = [table._text() for table in self._tables if table.rows]
+        """Return the summary as plain text, as `print` shows it."""
+        blocks = [table.text_lines() for table in self._tables if table.rows]
         if self._notes:
             blocks.append([line for note in self._notes for line in _wrap(note, "")])
         width = max(len(line) for block in blocks for line in [self._title, *block])
-        body = f"\n{'-' * width}\n".join("\n".join(block) for block in blocks)
-        return f"{self._title}\n{'=' * width}\n{body}"
+        separator = "\n" + "-" * width + "\n"
+        body = separator.join("\n".join(block) for block in blocks)
+        return "\n".join([self._title, "=" * width, body])
 
     def as_html(self) -> str:
-        tables = (table._html() for table in self._tables if table.rows)
-        notes = (f"<p>{html.escape(note)}</p>" for note in self._notes)
+        """Return the summary as a fragment of HTML, as a notebook shows it."""
         # The classes keep MathJax from reading a name between two dollar signs as a formula.
-        opening = f'<div class="tex2jax_ignore mathjax_ignore">\n<p><b>{html.escape(self._title)}</b></p>'
-        return "\n".join([opening, *tables, *notes, "</div>"])
+        opening = '<div class="tex2jax_ignore mathjax_ignore">'
+        title = f"<p><b>{html.escape(self._title)}</b></p>"
+        tables = [table.as_html() for table in self._tables if table.rows]
+        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
+        return "\n".join([opening, title, *tables, *notes, "</div>"])
 
     def as_latex(self) -> str:
-        """A fragment that needs no package."""
-        tables = (table._latex() for table in self._tables if table.rows)
-        notes = (rf"{{\footnotesize {note.translate(_LATEX)}\par}}" for note in self._notes)
-        body = "\n\n\\smallskip\n".join([rf"\textbf{{{self._title.translate(_LATEX)}}}", *tables, *notes])
+        """Return the summary as a fragment of LaTeX that needs no package."""
+        title = rf"\textbf{{{self._title.translate(_LATEX)}}}"
+        tables = [table.as_latex() for table in self._tables if table.rows]
+        notes = [rf"{{\footnotesize {note.translate(_LATEX)}\par}}" for note in self._notes]
+        body = "\n\n\\smallskip\n".join([title, *tables, *notes])
         return f"\\begin{{center}}\n{body}\n\\end{{center}}"
 
     __repr__ = as_text
     _repr_html_ = as_html
 
 
+def _html_row(row: tuple[str, ...], tag: str, alignment: str) -> str:
+    """Return one row of HTML. Its first cell is a label, and the others take that tag and alignment."""
+    label = f'<th style="text-align:left">{html.escape(row[0])}</th>'
+    cells = "".join(f'<{tag} style="text-align:{alignment}">{html.escape(cell)}</{tag}>' for cell in row[1:])
+    return f"<tr>{label}{cells}</tr>"
+
+
+def _latex_row(row: tuple[str, ...]) -> str:
+    """Return one row of a tabular, with every special character escaped."""
+    return " & ".join(cell.translate(_LATEX) for cell in row) + r" \\"
+
+
 def _wrap(text: str, label: str) -> list[str]:
+    """Return the lines of a text that follows a label, with the later ones indented."""
     indent = " " * (len(label) or 2)
     lines = textwrap.wrap(text, _WIDTH, initial_indent=label, subsequent_indent=indent, break_on_hyphens=False)
     return lines or [label.rstrip()]

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from tiltcore._errors import TiltcoreError, collecting_warnings, warn
+from tiltcore._types import ParameterValues
 from tiltcore.conditional.problem import ConditionalProblem
-from tiltcore.data.frame import Data, Frame
+from tiltcore.data.frame import Frame, TableLike
 from tiltcore.data.sample import Missing
 from tiltcore.densities.density import BaseLike
 from tiltcore.estimators.tilting.estimate import read_interpolation
@@ -29,23 +30,38 @@ from tiltcore.runtime.threads import serial_blas
 class TiltedLikelihood:
     """The log-likelihood of a base density, projected row by row onto a model's conditions.
 
-    The methods take a mapping from names to values. Structural parameters left out keep the model's
+    With f_t the base and m_t the residuals, row t contributes log f_t + multipliers_t' m_t + kl_t, where the
+    multipliers make the conditions hold under the tilted density. Use it to search or sample by other means than
+    `tilt`, or pass it to `mcmc`.
+
+    The methods take a dict or Series of values by name. Structural parameters left out keep the model's
     values, and base parameters their quasi-maximum-likelihood ones. Where some row has no tilt, they
     raise `InfeasibleError`.
 
     Parameters
     ----------
-    model, data, base, interpolation, missing, threads
-        As for `tilt`.
+    model
+        The conditional moment restrictions.
+    data
+        A table with a column for each variable.
+    base
+        The density that is tilted, such as a `VAR`, a fitted density or a solved `DSGE`.
     integration
         A rule. By default one is chosen, and refined until it is accurate at the model's start values.
+    interpolation
+        For long samples with few state variables: interpolate the multipliers over a grid of states, adding at
+        most about this error, such as 1e-3, to the log-likelihood.
+    missing
+        "drop" leaves out the rows that need a value missing inside the sample, or a skipped date.
+    threads
+        By default, as many as this job was given. The result does not depend on it.
     """
 
     @serial_blas
     def __init__(
         self,
         model: Model,
-        data: Data,
+        data: TableLike,
         base: BaseLike,
         *,
         integration: IntegrationRule | None = None,
@@ -53,7 +69,8 @@ class TiltedLikelihood:
         missing: Missing = "raise",
         threads: int | None = None,
     ) -> None:
-        self._problem = problem = ConditionalProblem(model, Frame(data), base, missing)
+        problem = ConditionalProblem(model, Frame(data), base, missing)
+        self._problem = problem
         rule = default_rule(problem.conditions, integration)
         self._evaluator = Evaluator(problem, rule, threads, read_interpolation(interpolation))
         self._score_index = pd.Index([*problem.parameters.free_names, *problem.base.names])
@@ -67,46 +84,69 @@ class TiltedLikelihood:
 
     @property
     def nobs(self) -> int:
+        """The number of rows in the likelihood."""
         return len(self._problem.sample)
 
     @property
     def base_params(self) -> pd.Series[float]:
         """The quasi-maximum-likelihood values of the base's parameters."""
-        return pd.Series(self._problem.base.at_estimate.values, index=list(self._problem.base.family.names), copy=True)
+        base = self._problem.base
+        return pd.Series(base.at_estimate.values, index=list(base.family.names), copy=True)
 
     @property
     def integration(self) -> IntegrationRule:
         """The rule in use."""
         return self._evaluator.rule
 
-    def loglike(self, params: Mapping[str, float] | None = None) -> float:
-        return self._evaluate(params, None).loglike
+    def loglike(self, params: ParameterValues | None = None) -> float:
+        """Return the log-likelihood at those values of the parameters."""
+        return self._evaluate(params).loglike
 
-    def loglike_and_score(self, params: Mapping[str, float] | None = None) -> tuple[float, pd.Series[float]]:
-        """The log-likelihood, and its gradient in the free structural parameters and then the base's own."""
+    def loglike_and_score(self, params: ParameterValues | None = None) -> tuple[float, pd.Series[float]]:
+        """Compute the log-likelihood and its gradient.
+
+        Parameters
+        ----------
+        params
+            Values of any parameters of the model or the base.
+
+        Returns
+        -------
+        loglike : float
+            The log-likelihood.
+        score : pandas.Series
+            Its derivatives in the free structural parameters, and then in the base's own.
+        """
         if not self._differentiable:
             require_differentiable(self._problem.model)
             self._differentiable = True
-        result = self._evaluate(params, 1.0)
+        result = self._evaluate(params, with_score=True)
         return result.loglike, pd.Series(result.gradient(), index=self._score_index.view(), copy=False)
 
-    def integration_error(self, params: Mapping[str, float] | None = None) -> float:
-        """How far the log-likelihood moves under a finer rule; infinite if the tilt may not exist."""
-        return audit.integration_error(self._evaluator, self._evaluate(params, None, quiet=True)).loglike
+    def integration_error(self, params: ParameterValues | None = None) -> float:
+        """Return how far the log-likelihood moves under a finer rule. It is infinite if the tilt may not exist."""
+        result = self._evaluate(params, quiet=True)
+        return audit.integration_error(self._evaluator, result).loglike
 
     def _as_target(self, mentioned: Sequence[str]) -> Target:
-        """The base's parameters are sampled only if they are mentioned, or if it shares others with the model."""
-        problem, sharing = self._problem, len(self._problem.free_shared) > 0
-        sampled = np.flatnonzero([sharing or name in mentioned for name in problem.base.names])
-        target = TiltedTarget(
-            self._evaluator, sampled, np.append(problem.parameters.start, problem.base.estimate[sampled])
-        )
-        joint = sharing or len(sampled) > 0
+        """Return the likelihood as a target for `mcmc`.
+
+        The base's parameters are sampled only if they are mentioned, or if it shares others with the model.
+        """
+        problem = self._problem
+        shares_parameters = len(problem.free_shared) > 0
+        sampled = np.flatnonzero([shares_parameters or name in mentioned for name in problem.base.names])
+        start = np.append(problem.parameters.start, problem.base.estimate[sampled])
+        target = TiltedTarget(self._evaluator, sampled, start)
+        joint = shares_parameters or len(sampled) > 0
         if joint and not problem.overlap:
             return target
+
         # With the base held, or with blocks that overlap, intervals need the sandwich of the matching fit.
-        target.sandwich = np.full((len(target.names),) * 2, np.nan)
+        n_sampled = len(target.names)
+        target.sandwich = np.full((n_sampled, n_sampled), np.nan)
         if 0 < len(sampled) < len(problem.base.names):
+            # No fit frees just a part of the base.
             return target
         long_run = BoundData(problem.frame).long_run(problem.sample, overlap=problem.overlap)
         with contextlib.suppress(TiltcoreError), collecting_warnings():
@@ -118,9 +158,13 @@ class TiltedLikelihood:
                 target.sandwich = fitted.sandwich
         return target
 
-    def _evaluate(self, params: Mapping[str, float] | None, kl_share: float | None, quiet: bool = False) -> Evaluation:
+    def _evaluate(self, params: ParameterValues | None, *, with_score: bool = False, quiet: bool = False) -> Evaluation:
+        """Evaluate every row or refuse the values. Unless `quiet`, warn if a tilt rests on the outermost nodes."""
         values, base = self._problem.point(params, self._problem.parameters.values, None)
+        # The score is that of the likelihood itself, in which the KL term has its full weight.
+        kl_share = 1.0 if with_score else None
         result = self._evaluator.evaluate(values, base, kl_share, audited=True)
-        if self._evaluator.require(result, "these parameter values").rests_on_edge and not quiet:
+        self._evaluator.require(result, "these parameter values")
+        if result.rests_on_edge and not quiet:
             warn(audit.integration_warning(self._evaluator, audit.Error(np.inf), "these parameter values"))
         return result
