@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError, TiltcoreWarning
-from tiltcore._types import Floats, Indices
+from tiltcore._types import Floats, Indices, ParameterValues
 from tiltcore.conditional.blocks import FittedBlock
 from tiltcore.conditional.conditions import ConditionalMoments
 from tiltcore.conditional.dating import base_columns, dates_of_draws, foresight
@@ -146,7 +146,7 @@ class ConditionalProblem:
         return self.base.at(self.base.estimate if own is None else own, shared)
 
     def point(
-        self, params: Mapping[str, float] | None, values: Floats, own: Floats | None
+        self, params: ParameterValues | None, values: Floats, own: Floats | None
     ) -> tuple[Floats, DensityAtParameters]:
         """The model's values and the base, after changing those of a point by name."""
         values, implied = values.copy(), {}
