@@ -15,7 +15,7 @@ from tiltcore.estimators.moments.criteria import FixedWeight, UpdatedWeight
 from tiltcore.estimators.moments.system import MomentSystem
 from tiltcore.language import syntax
 from tiltcore.numerics.grids import Grid
-from tiltcore.numerics.optimize import Objective, Point, minimize
+from tiltcore.numerics.optimize import Minimum, Objective, Point, minimize
 from tiltcore.runtime.threads import thread_count
 
 # Past this many terms, compiling takes longer than it saves.
@@ -28,27 +28,33 @@ _MAX_ROUNDS = 20
 
 @dataclass(frozen=True, eq=False)
 class GridStatistics:
-    """The free parameters that have no axis are estimated at each point."""
+    """One of the two statistics, as a function of the numbers of grid points.
+
+    Anderson and Rubin's is n g' S^-1 g. Kleibergen's keeps only the part of the whitened moments that lies in the span
+    of their orthogonalised Jacobian. The free parameters that have no axis are estimated at each point.
+    """
 
     system: MomentSystem
     grid: Grid
-    scored: bool  # Kleibergen's, not Anderson and Rubin's
+    kleibergen: bool
 
     @property
     def compiled(self) -> bool:
-        system, long_run = self.system, self.system.long_run
-        simple = (
-            system.problem is None
-            and long_run.hac is None
-            and long_run.groups is None
-            and bool(system.model.equations and self.grid.gridded.all())
-        )
-        return simple and system.n_moments * (1 + self.scored * system.n_free) <= _MAX_COMPILED_OUTPUTS
+        """Whether the kernel computes the statistics. It takes written equations, independent rows and a full grid."""
+        system = self.system
+        independent_rows = system.long_run.hac is None and system.long_run.groups is None
+        if system.problem is not None or not (independent_rows and system.model.equations and self.grid.gridded.all()):
+            return False
+        n_outputs = system.n_moments
+        if self.kleibergen:
+            n_outputs *= 1 + system.n_free
+        return n_outputs <= _MAX_COMPILED_OUTPUTS
 
     def __call__(self, indices: Indices) -> Floats:
+        points = self.grid.points(indices)
         if self.compiled:
-            return self._in_kernel(self.grid.points(indices))
-        return np.array([self.at(x) for x in self.grid.points(indices)])
+            return self._in_kernel(points)
+        return np.array([self.at(x) for x in points])
 
     def at(self, x: Floats) -> float:
         """The statistic at a point of the grid, or NaN if it has none."""
@@ -76,79 +82,97 @@ class GridStatistics:
         return x, statistic
 
     def _lowest_as_held(self, x: Floats, moving: Bools) -> tuple[Floats, float]:
-        found = self._minimum(x, moving) if moving.any() else x
+        """The same as `lowest`, with any optimal instruments held where they are."""
+        if not moving.any():
+            return x, self._statistic(x)
+        found = self._minimum(x, moving)
         if found is None:
             return x, math.nan
         return found, self._statistic(found)
 
     def _statistic(self, x: Floats) -> float:
+        """The statistic at those values of all the free parameters, or NaN if it has none."""
         system = self.system
-        moments = system.at(x, derivatives=self.scored)
+        moments = system.at(x, derivatives=self.kleibergen)
         if moments is None:
             return math.nan
-        parts = UpdatedWeight(system, system.tuned(moments)).whiten(moments)
-        if parts is None:
+        whitened = UpdatedWeight(system, system.tuned(moments)).whiten(moments)
+        if whitened is None:
             return math.nan
-        errors, slopes = parts
-        if self.scored:
-            slopes = slopes / np.maximum(np.linalg.norm(slopes, axis=0), 1e-300)
-            errors = slopes @ np.linalg.lstsq(slopes, errors, rcond=1e-7)[0]
-        return system.n_rows * float(errors @ errors)
+        tested = whitened.mean
+        if self.kleibergen:
+            lengths = np.maximum(np.linalg.norm(whitened.jacobian, axis=0), 1e-300)
+            jacobian = whitened.jacobian / lengths
+            tested = jacobian @ np.linalg.lstsq(jacobian, whitened.mean, rcond=1e-7)[0]
+        return system.n_rows * float(tested @ tested)
 
     def _minimum(self, x: Floats, moving: Bools) -> Floats | None:
         """The minimum of the continuously updated criterion over some parameters, reached by way of a GMM step."""
-        system, found = self.system, None
-        for updated in (False, True):
-            if (moments := system.at(x)) is None:
+        system = self.system
+        moments = system.at(x)
+        if moments is None:
+            return None
+        sizes = np.linalg.norm(moments.series, axis=1) / math.sqrt(system.n_rows)
+        first_step = self._search(FixedWeight(system, np.diag(1 / sizes.clip(1e-150))), x, moving)
+        if first_step is None:
+            return None
+
+        x = _replaced(x, moving, first_step.x)
+        moments = system.at(x)
+        if moments is None:
+            return None
+        updated = self._search(UpdatedWeight(system, system.tuned(moments)), x, moving)
+        if updated is None or not updated.converged:
+            return None
+        return _replaced(x, moving, updated.x)
+
+    def _search(self, objective: Objective, x: Floats, moving: Bools) -> Minimum | None:
+        """Minimise over the moving parameters from x, or return None if the objective is undefined there."""
+
+        def restricted(values: Floats) -> Point | None:
+            point = objective(_replaced(x, moving, values))
+            if point is None:
                 return None
-            long_run = system.tuned(moments)
-            spread = np.linalg.norm(moments.series, axis=1) / math.sqrt(system.n_rows)
-            objective = (
-                UpdatedWeight(system, long_run) if updated else FixedWeight(system, np.diag(1 / spread.clip(1e-150)))
-            )
-            partial, start = _along(objective, x, moving), x[moving]
-            if (first := partial(start)) is None:
-                return None
-            found = minimize(partial, start, first, (system.parameters.lower[moving], system.parameters.upper[moving]))
-            x = _with(x, moving, found.x)
-        return x if found is not None and found.converged else None
+            return Point(point.value, point.gradient[moving], point.metric[np.ix_(moving, moving)])
+
+        start = x[moving]
+        first = restricted(start)
+        if first is None:
+            return None
+        parameters = self.system.parameters
+        return minimize(restricted, start, first, (parameters.lower[moving], parameters.upper[moving]))
 
     def _in_kernel(self, points: Floats) -> Floats:
-        system, scored = self.system, self.scored
-        parameters, residuals = system.parameters, system.residuals.expressions or ()
-        free, instruments = (
-            tuple(map(syntax.Parameter, parameters.free_names)),
-            syntax.inputs("z", len(system.common.values)),
-        )
-        slopes = [syntax.derivative(residual, leaf) for leaf in free for residual in residuals] if scored else []
+        """The statistics at points of shape (points, free), from one program for the moments and their derivatives."""
+        system = self.system
         fixed = system.model.fixed
+        free = tuple(map(syntax.Parameter, system.parameters.free_names))
+        instruments = syntax.inputs("z", len(system.common.values))
+        residuals = system.residuals.expressions or ()
+        terms = list(residuals)
+        if self.kleibergen:
+            terms += [syntax.derivative(residual, parameter) for parameter in free for residual in residuals]
+        held_terms = [syntax.Call("hold", (term,)) for term in terms]
         program = compile_program(
-            tuple(
-                syntax.multiply(syntax.Call("hold", (term,)), z) for term in (*residuals, *slopes) for z in instruments
-            ),
+            tuple(syntax.multiply(term, instrument) for term in held_terms for instrument in instruments),
             scalars=tuple(map(syntax.Parameter, fixed)),
             rows=free,
             nodes=(*system.residuals.columns, *instruments),
         )
+
+        n_rows = system.n_rows
+        n_moments = system.n_moments
         data = [system.sample.columns[column] for column in system.residuals.columns]
-        columns = padded([*data, *system.common.values], system.n_rows)
-        out, threads = np.empty(len(points)), thread_count(work=len(points) * system.n_rows * system.n_moments)
+        columns = padded([*data, *system.common.values], n_rows)
         scalars = np.array(list(fixed.values()), dtype=float)
-        moment_grid.fill(
-            program, scalars, points, columns, system.n_rows, system.n_moments, system.long_run.center, out, threads
-        )
+        threads = thread_count(work=len(points) * n_rows * n_moments)
+        out = np.empty(len(points))
+        moment_grid.fill(program, scalars, points, columns, n_rows, n_moments, system.long_run.center, out, threads)
         return out
 
 
-def _with(x: Floats, moving: Bools, values: Floats) -> Floats:
+def _replaced(x: Floats, moving: Bools, values: Floats) -> Floats:
+    """A copy of x with those values for the moving parameters."""
     x = x.copy()
     x[moving] = values
     return x
-
-
-def _along(objective: Objective, x: Floats, moving: Bools) -> Objective:
-    def partial(values: Floats) -> Point | None:
-        point = objective(_with(x, moving, values))
-        return point and Point(point.value, point.gradient[moving], point.metric[np.ix_(moving, moving)])
-
-    return partial

@@ -24,6 +24,9 @@ from tiltcore.numerics.rank import triangular_factor
 
 _TERM_NAMES = {"polynomial": "power", "cosine": "cos", "spline": "spline", "cells": "cell"}
 
+# A term of a dictionary is a product of factors, each given by the position of its variable and by its order.
+Factors: TypeAlias = list[tuple[int, int]]
+
 
 @dataclass(frozen=True, init=False)
 class Dictionary:
@@ -63,46 +66,61 @@ class Dictionary:
             order=check.whole_number("order", order, 1),
             interactions=check.flag("interactions", interactions),
         )
-        count = check.whole_number("The number of variables", len(self.variables), 2 if interactions else 1)
-        size = count * self.order
-        if interactions and size <= MAX_MOMENTS:
-            size = math.comb(count + self.order, count) - 1 if self.order > 1 else math.comb(count + 1, 2)
-            size = self.order**count if self.kind == "cells" else size
-        check.whole_number("The number of terms", size, 1, MAX_MOMENTS)
+        least_variables = 2 if interactions else 1
+        check.whole_number("The number of variables", len(self.variables), least_variables)
+        check.whole_number("The number of terms", self._count_terms(), 1, MAX_MOMENTS)
 
-    def _products(self) -> Iterator[list[tuple[int, int]]]:
-        """Each term as its (variable, order) factors, by total order, and within that the pure terms first."""
+    def _count_terms(self) -> int:
+        """The number of terms; or that of the pure ones, if those alone are too many."""
+        n_variables = len(self.variables)
+        n_pure = n_variables * self.order
+        if not self.interactions or n_pure > MAX_MOMENTS:
+            return n_pure
+        if self.kind == "cells":
+            return int(self.order**n_variables)
+        if self.order == 1:
+            return math.comb(n_variables + 1, 2)
+        return math.comb(n_variables + self.order, n_variables) - 1
+
+    def _products(self) -> Iterator[Factors]:
+        """The factors of each term, by total order, and within that with the pure terms first."""
+        positions = range(len(self.variables))
         if self.kind == "cells" and self.interactions:
-            cells = itertools.product(range(1, self.order + 1), repeat=len(self.variables))
-            yield from (list(enumerate(cell)) for cell in cells)
+            for cell in itertools.product(range(1, self.order + 1), repeat=len(self.variables)):
+                yield list(enumerate(cell))
             return
-        for total in range(1, max(self.order, 2) + 1):
-            if total <= self.order:
-                yield from ([(variable, total)] for variable in range(len(self.variables)))
-            mixtures = itertools.combinations_with_replacement(range(len(self.variables)), total)
-            for mixture in mixtures if self.interactions else ():
+        for total_order in range(1, max(self.order, 2) + 1):
+            if total_order <= self.order:
+                for position in positions:
+                    yield [(position, total_order)]
+            if not self.interactions:
+                continue
+            for mixture in itertools.combinations_with_replacement(positions, total_order):
                 if mixture[0] != mixture[-1]:
-                    yield [(variable, mixture.count(variable)) for variable in sorted(set(mixture))]
+                    yield [(position, mixture.count(position)) for position in sorted(set(mixture))]
 
-    def _terms(self, values: Floats, spanning: bool) -> Iterator[tuple[str, Floats]]:
-        """With `spanning`, only the span matters, so a cell that the constant and the others imply is left out."""
-        spans = np.ptp(values, axis=1, keepdims=True)
-        scaled = (values - values.min(axis=1, keepdims=True)) / np.where(spans > 0, spans, 1.0)
+    def _terms(self, values: Floats, spanning: bool) -> list[tuple[str, Floats]]:
+        """The label and the values of each term that adds something, from `values` of shape (variables, rows).
+
+        With `spanning`, only the span matters, so a cell that the constant and the others imply is left out.
+        """
+        ranges = np.ptp(values, axis=1, keepdims=True)
+        scaled = (values - values.min(axis=1, keepdims=True)) / np.where(ranges > 0, ranges, 1.0)
         products = list(self._products())
-        terms = np.array([np.prod([self._term(scaled[k], order) for k, order in term], axis=0) for term in products])
-        # The square of a dummy, or a knot on a mass point, adds nothing, and the user cannot remove it alone.
-        stacked = np.vstack([np.ones(values.shape[1]), terms])
-        novelty, gram, rank = np.abs(triangular_factor(stacked.T).diagonal()[1:]), stacked @ stacked.T, 1
-        for k, (factors, term) in enumerate(zip(products, terms, strict=True)):
-            if self.kind == "cells":
-                kept = term.any() and (not spanning or np.linalg.matrix_rank(gram[: k + 2, : k + 2]) > rank)
-                rank += bool(kept)
-            else:
-                kept = k < len(values) or k >= len(novelty) or novelty[k] > 1e-11 * np.linalg.norm(term)
-            if kept:
-                yield " * ".join(f"{_TERM_NAMES[self.kind]}{order}({self.variables[j]})" for j, order in factors), term
+        terms = np.array([self._product(scaled, factors) for factors in products])
+        kept = _useful_cells(terms, spanning) if self.kind == "cells" else _novel_terms(terms, len(values))
+        return [(self._label(products[position]), terms[position]) for position in kept]
 
-    def _term(self, z: Floats, order: int) -> Floats:
+    def _label(self, factors: Factors) -> str:
+        name = _TERM_NAMES[self.kind]
+        return " * ".join(f"{name}{order}({self.variables[position]})" for position, order in factors)
+
+    def _product(self, scaled: Floats, factors: Factors) -> Floats:
+        values = [self._factor(scaled[position], order) for position, order in factors]
+        return np.asarray(np.prod(values, axis=0))
+
+    def _factor(self, z: Floats, order: int) -> Floats:
+        """The basis function of that order, at values z between zero and one."""
         if self.kind == "polynomial":
             return z**order
         if self.kind == "cosine":
@@ -112,7 +130,41 @@ class Dictionary:
             # A dummy that is mostly one would otherwise fall in a single cell.
             edges = np.minimum(edges, np.max(z[z < 1], initial=0))
             return np.asarray(np.searchsorted(edges, z) == order - 1, dtype=float)
-        return np.maximum(z - np.quantile(z, (order - 1) / self.order), 0.0)
+        knot = np.quantile(z, (order - 1) / self.order)
+        return np.maximum(z - knot, 0.0)
+
+
+def _after_constant(terms: Floats) -> Floats:
+    return np.vstack([np.ones(terms.shape[1]), terms])
+
+
+def _novel_terms(terms: Floats, n_variables: int) -> list[int]:
+    """The positions of the first term in each variable, and of the others that add to the constant and earlier ones.
+
+    The square of a dummy, or a knot on a mass point, adds nothing, and the user cannot remove it alone.
+    """
+    unexplained = np.abs(triangular_factor(_after_constant(terms).T).diagonal()[1:])
+    kept = []
+    for position, term in enumerate(terms):
+        exempt = position < n_variables or position >= len(unexplained)
+        if exempt or unexplained[position] > 1e-11 * np.linalg.norm(term):
+            kept.append(position)
+    return kept
+
+
+def _useful_cells(indicators: Floats, spanning: bool) -> list[int]:
+    """The positions of the cells that hold a row and, with `spanning`, add to the constant and earlier cells."""
+    occupied = [position for position, indicator in enumerate(indicators) if indicator.any()]
+    if not spanning:
+        return occupied
+    stacked = _after_constant(indicators)
+    gram = stacked @ stacked.T
+    kept: list[int] = []
+    for position in occupied:
+        so_far = slice(position + 2)
+        if np.linalg.matrix_rank(gram[so_far, so_far]) > 1 + len(kept):
+            kept.append(position)
+    return kept
 
 
 @dataclass(frozen=True)
@@ -158,7 +210,9 @@ def separate_optimal(instruments: AnyInstruments) -> tuple[OptimalInstruments | 
     if len(optimal) > 1:
         raise InputError("instruments may hold only one OptimalInstruments. To compare two bases, fit with each.")
     others = [item for item in items if not isinstance(item, OptimalInstruments)]
-    return (optimal[0] if optimal else None), others
+    if not optimal:
+        return None, others
+    return optimal[0], others
 
 
 def ordinary_instruments(instruments: AnyInstruments) -> list[Any]:
@@ -173,6 +227,7 @@ def ordinary_instruments(instruments: AnyInstruments) -> list[Any]:
 
 
 def _listed(instruments: Any) -> list[Any]:
+    """One instrument or several as a list, after checking the type of each."""
     single = isinstance(instruments, str) or not isinstance(instruments, Iterable)
     items = [instruments] if single else list(instruments)
     if any(isinstance(item, Density) for item in items):
@@ -194,22 +249,27 @@ class InstrumentSet:
         self._constant = check.flag("constant", constant)
         if not self._items and not constant:
             raise InputError("There are no instruments, not even the constant.")
-        self.expressions = data_expressions("instrument", (t for item in self._items for t in _texts(item)), model)
+        texts = [text for item in self._items for text in _texts(item)]
+        self.expressions = data_expressions("instrument", texts, model)
         self.columns: tuple[Column, ...] = syntax.columns_in(self.expressions.values())
         if model.given is not None:
             _require_known(self.expressions, model.given)
 
     def evaluate(self, sample: Sample, spanning: bool = True) -> tuple[list[str], Floats]:
-        """The labels, and the values as (instruments, rows)."""
+        """The labels, and the values as (instruments, rows).
+
+        With `spanning`, only the span of the instruments matters, as it does for equalities.
+        """
         values = dict(zip(self.expressions, sample.evaluate_finite("instrument", self.expressions), strict=True))
-        terms = [("const", np.ones(len(sample)))] if self._constant else []
+        terms = []
+        if self._constant:
+            terms.append(("const", np.ones(len(sample))))
         for item in self._items:
-            stated = [(text, values[text]) for text in _texts(item)]
-            terms += (
-                item._terms(np.array([row for _, row in stated]), spanning and self._constant)
-                if isinstance(item, Dictionary)
-                else stated
-            )
+            if isinstance(item, Dictionary):
+                variables = np.array([values[text] for text in item.variables])
+                terms += item._terms(variables, spanning and self._constant)
+            else:
+                terms.append((str(item), values[item]))
         return [label for label, _ in terms], np.array([row for _, row in terms])
 
 
@@ -217,7 +277,8 @@ def data_expressions(kind: str, texts: Iterable[str], model: Model) -> dict[str,
     """Parse expressions of the data alone. They may use the model's definitions."""
     expressions = {text: parse_expression(text, tuple(model.params), definition_of(model).source) for text in texts}
     for text, expression in expressions.items():
-        if used := syntax.parameters_in([expression]):
+        used = syntax.parameters_in([expression])
+        if used:
             raise InputError(
                 f"The {kind} {text!r} uses the parameter {check.quoted(sorted(used))}, and must be data alone. "
                 "If a column has that name too, rename one of them."
@@ -237,4 +298,7 @@ def _require_known(instruments: dict[str, Expression], given: int) -> None:
 
 
 def _texts(item: object) -> tuple[str, ...]:
-    return item.variables if isinstance(item, Dictionary) else (str(item),)
+    """The expressions that an instrument or a dictionary uses."""
+    if isinstance(item, Dictionary):
+        return item.variables
+    return (str(item),)

@@ -31,22 +31,22 @@ def hold_at_root(
         return system, starts
     system.at_start(starts[0])
     ends = _search(system, starts, executor)
-    roots, counts = _distinct([end for end in ends if end is not None and end.failure is None], system)
-    if roots:
-        order = np.argsort(_misfits(roots, system), kind="stable")
-        root = roots[order[0]]
-        search = RootSearch(root, [(roots[position].x, counts[position]) for position in order], None)
+    solved = [end for end in ends if end is not None and end.failure is None]
+    if solved:
+        search = _ranked(solved, system)
     else:
         # Instruments are valid wherever they are held, and the end of a failed search may be far out.
-        root = unsolved(system, starts[0])
         assert ends[0] is not None
         failure = f"{ends[0].failure}, so the instruments are held at the start values"
-        search = RootSearch(root, [], failure)
+        search = RootSearch(unsolved(system, starts[0]), [], failure)
+    root = search.root
     held = system.holding(root.x, instruments_at(root))
     held.root_search = search
     held.require_order()
-    # With optimal instruments alone, any other root of the held moments would not solve the equations above.
-    return held, [root.x, *(starts[1:] if system.common.n_moments else ())]
+    if not system.common.n_moments:
+        # With optimal instruments alone, any other root of the held moments would not solve the equations above.
+        return held, [root.x]
+    return held, [root.x, *starts[1:]]
 
 
 def unsolved(system: MomentSystem, x: Floats) -> Root:
@@ -62,15 +62,17 @@ def unsolved(system: MomentSystem, x: Floats) -> Root:
 
 
 def instruments_at(root: Root) -> Floats:
-    """A, (free, equations, rows), at a point where it is known to exist."""
+    """The optimal instruments A, (free, equations, rows), at a point where they are known to exist."""
     assert root.instruments is not None
     return root.instruments.values
 
 
 def _search(system: MomentSystem, starts: Sequence[Floats], executor: Executor) -> list[Root | None]:
+    """The end of the search for a root from each start. Only the first start may raise an error."""
     chamberlain = system.chamberlain
 
     def attempt(index: int) -> Root | None:
+        """The end of one search, or None if a further start is not admissible."""
         try:
             return chamberlain.solve(starts[index])
         except TiltcoreError:
@@ -81,6 +83,14 @@ def _search(system: MomentSystem, starts: Sequence[Floats], executor: Executor) 
     if len(starts) == 1:
         return [attempt(0)]
     return map_indices(attempt, len(starts), executor, "starts")
+
+
+def _ranked(ends: Sequence[Root], system: MomentSystem) -> RootSearch:
+    """The distinct roots among those ends, led by the one that best meets the moments of them all."""
+    roots, counts = _distinct(ends, system)
+    order = np.argsort(_misfits(roots, system), kind="stable")
+    ranking = [(roots[position].x, counts[position]) for position in order]
+    return RootSearch(roots[order[0]], ranking, None)
 
 
 def _distinct(ends: Sequence[Root], system: MomentSystem) -> tuple[list[Root], list[int]]:
@@ -105,13 +115,14 @@ def _misfits(roots: Sequence[Root], system: MomentSystem) -> list[float]:
         return [0.0]
     pooled = np.concatenate([instruments_at(root) for root in roots])
     scales = np.linalg.norm(system.residuals_at(roots[0].x), axis=1)
-    basis = MixedInstruments(system.common, pooled[independent_instruments(system.common, pooled, scales)])
+    independent = independent_instruments(system.common, pooled, scales)
+    basis = MixedInstruments(system.common, pooled[independent])
     misfits = []
     for root in roots:
         series = basis.expand(system.residuals_at(root.x))
-        weight_root = inverse_root(series @ series.T / system.n_rows)
-        if weight_root is None:
+        whitening = inverse_root(series @ series.T / system.n_rows)
+        if whitening is None:
             misfits.append(math.inf)
         else:
-            misfits.append(float(np.sum(np.square(weight_root @ series.mean(axis=1)))))
+            misfits.append(float(np.sum(np.square(whitening @ series.mean(axis=1)))))
     return misfits

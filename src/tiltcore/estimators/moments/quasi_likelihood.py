@@ -19,10 +19,28 @@ from tiltcore.markov_chains.targets import ObjectiveTarget, Target
 
 
 class GMMCriterion:
-    """The continuously updated criterion, as a target for `mcmc`. The arguments are those of `gmm`.
+    """The continuously updated criterion, as a target for `mcmc`.
 
+    The quasi-log-likelihood is -n g' S^-1 g / 2, for the mean moments g and their covariance S at the same point.
     It needs no derivative, so parameters may stand inside an indicator, as in quantile models. An
     automatic bandwidth and a prewhitening filter are chosen at the model's start values, and held.
+
+    Parameters
+    ----------
+    model
+        The equations, with start values and bounds for their parameters.
+    data
+        A table with a column for each variable.
+    instruments
+        Columns, expressions or `Dictionary` objects, dated as in the equations.
+    constant
+        Whether to add a one to the instruments.
+    cov
+        The covariance of the moments: None, `HAC` or `Cluster`.
+    center
+        Whether to demean the moments before taking their covariance.
+    missing
+        "raise" refuses missing values inside the sample, and "drop" leaves out the rows that they touch.
     """
 
     def __init__(
@@ -41,11 +59,26 @@ class GMMCriterion:
         self._target = _CriterionTarget(UpdatedWeight(system, system.tuned(start)))
 
     def loglike(self, params: Mapping[str, float] | None = None) -> float:
-        """Minus half the J statistic. Free parameters left out keep the model's values."""
-        target, x = self._target, self._target.start.copy()
-        for name, value in named_values("params", {} if params is None else params).items():
-            x[target.names.index(check.one_of("free parameter", name, target.names))] = value
-        if (value := target.value(x)) == -math.inf:
+        """Evaluate the quasi-log-likelihood.
+
+        Parameters
+        ----------
+        params
+            Values of the free parameters. Those left out keep the model's values.
+
+        Returns
+        -------
+        float
+            Minus half the J statistic.
+        """
+        target = self._target
+        x = target.start.copy()
+        if params is not None:
+            for name, given in named_values("params", params).items():
+                check.one_of("free parameter", name, target.names)
+                x[target.names.index(name)] = given
+        value = target.value(x)
+        if value == -math.inf:
             target.explain(x)
             raise InputError("The criterion is not finite at these parameter values.")
         return value
@@ -55,15 +88,27 @@ class GMMCriterion:
 
 
 class _CriterionTarget(ObjectiveTarget):
+    """The criterion as a sampler sees it. Its value is computed without derivatives, which may not exist."""
+
     def __init__(self, criterion: UpdatedWeight) -> None:
-        self._criterion, parameters = criterion, criterion.system.parameters
+        parameters = criterion.system.parameters
         super().__init__("continuously updated GMM criterion", criterion, parameters, parameters.start)
-        self.estimate, self.has_gradient = None, is_differentiable(criterion.system.model)
+        self._criterion = criterion
+        self.estimate = None
+        self.has_gradient = is_differentiable(criterion.system.model)
 
     def value(self, x: Floats) -> float:
-        moments = self._criterion.system.at(x, derivatives=False)
-        parts = None if moments is None else self._criterion.whiten(moments)
-        return -math.inf if parts is None else -self._criterion.system.n_rows * float(parts[0] @ parts[0]) / 2
+        """Minus half the J statistic, or minus infinity where there is none."""
+        system = self._criterion.system
+        moments = system.at(x, derivatives=False)
+        if moments is None:
+            return -math.inf
+        whitened = self._criterion.whiten(moments)
+        if whitened is None:
+            return -math.inf
+        return -system.n_rows * float(whitened.mean @ whitened.mean) / 2
 
     def explain(self, x: Floats) -> None:
-        raise self._criterion.system.singular_error(self._criterion.system.at_start(x, derivatives=False))
+        """Raise the error that says why the criterion has no value at x."""
+        system = self._criterion.system
+        raise system.singular_error(system.at_start(x, derivatives=False))

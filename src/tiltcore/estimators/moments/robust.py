@@ -30,6 +30,8 @@ from tiltcore.runtime.threads import serial_blas
 
 _TESTS = {"ar": "Anderson-Rubin", "k": "Kleibergen"}
 _TRIAL_POINTS = 5
+# The kernel is so quick that a batch with fewer row moments than this would be mostly overhead.
+_KERNEL_BATCH_VALUES = 10**7
 
 
 @serial_blas
@@ -49,60 +51,104 @@ def robust_set(
 ) -> GridSet:
     """The parameter values on a grid that a test does not reject, whatever the strength of the instruments.
 
-    Arguments not listed here are as for `gmm`. `OptimalInstruments` are evaluated at each point. Their base is
-    fitted to the same rows, so with them the set is not proof against weak identification, and warns of it.
+    `OptimalInstruments` are evaluated at each point. Their base is fitted to the same rows, so with them the set is
+    not proof against weak identification, and warns of it.
 
     Parameters
     ----------
+    model
+        The equations, with start values and bounds for their parameters.
+    data
+        A table with a column for each variable.
     grid
         The values to try for each parameter. Free parameters left out, such as the coefficients of
         controls, are estimated at each point, and must be strongly identified.
+    instruments
+        Columns, expressions, `Dictionary` objects or `OptimalInstruments`, dated as in the equations.
+    constant
+        Whether to add a one to the instruments.
     method
         "ar" is the Anderson-Rubin (Stock-Wright) statistic, which also rejects a wrong model, so its
         set can be empty. "k" is Kleibergen's, which gives smaller sets when there are many moments,
         but also accepts any stationary point of the criterion.
     alpha
         The set covers the true value with probability 1 - alpha.
+    cov
+        The covariance of the moments, which is taken at each point: None, `HAC` or `Cluster`.
+    center
+        Whether to demean the moments before taking their covariance.
+    missing
+        "raise" refuses missing values inside the sample, and "drop" leaves out the rows that they touch.
+    executor
+        A number of local processes, or a concurrent.futures executor, to share the points.
+
+    Returns
+    -------
+    GridSet
+        The statistic at each point, and the points that are accepted.
     """
-    scored, alpha = check.one_of("method", method, _TESTS) == "k", check.significance(alpha)
+    kleibergen = check.one_of("method", method, _TESTS) == "k"
+    alpha = check.significance(alpha)
     system = MomentSystem(model, data, instruments, constant, cov, center, missing)
-    points = Grid.read(grid, system.parameters)
-    profiled = [name for name in system.parameters.free_names if name not in grid]
+    parameters = system.parameters
+    points = Grid.read(grid, parameters)
+    profiled = [name for name in parameters.free_names if name not in grid]
     if system.problem is not None:
         require_differentiable(model)
         system = _with_optimal_moments(system, points)
-    if scored or profiled:
+    if kleibergen or profiled:
         require_differentiable(model)
         system.require_order()
-    task, statistics = GridStatistics(system, points, scored), np.empty(points.size)
-    with progress(len(statistics), "grid") as advance:
-        smallest = 1 + 10**7 // (system.n_rows * system.n_moments) if task.compiled else 1
-        for batch, values in run_batches(task, np.arange(len(statistics)), executor, smallest):
-            statistics[batch] = values
-            advance(len(batch))
-    if np.isnan(statistics).all() or system.long_run.terms(system.n_rows) <= system.n_moments:
-        raise system.singular_error(system.at_start(points.points(np.array([len(statistics) // 2]))[0], scored))
+    task = GridStatistics(system, points, kleibergen)
+    statistics = _all_statistics(task, executor)
 
-    df = (system.n_free if scored else system.n_moments) - len(profiled)
+    n_tested = system.n_free if kleibergen else system.n_moments
+    df = n_tested - len(profiled)
     critical = ChiSquareTest("", "", 0.0, df).critical_value(alpha)
+    facts = [*system.describe(), ("Covariance", _describe_covariance(system.long_run))]
+    if profiled:
+        facts.append(("Profiled out", check.listing(profiled)))
     found = GridSet(
         _title=f"{_TESTS[method]} confidence set",
-        _names=tuple(name for name in system.parameters.free_names if name in grid),
+        _names=tuple(name for name in parameters.free_names if name in grid),
         _axes=points.axes,
-        _bounds=np.array([system.parameters.lower, system.parameters.upper])[:, points.gridded],
+        _bounds=np.array([parameters.lower, parameters.upper])[:, points.gridded],
         _statistics=statistics.reshape(points.shape),
-        _facts=(
-            *system.describe(),
-            ("Covariance", _describe_covariance(system.long_run)),
-            *([("Profiled out", check.listing(profiled))] if profiled else []),
-        ),
+        _facts=tuple(facts),
         alpha=alpha,
         df=df,
         critical_value=critical,
     )
-    doubts = [*grid_warnings(found), *_missed_by_grid(task, statistics, critical)]
-    doubts += _optimal_instrument_warnings(task, statistics)
-    return with_warnings(found, announce([*doubts, *system.long_run.warnings(system.n_rows, system.n_moments)]))
+    warnings = [
+        *grid_warnings(found),
+        *_missed_by_grid(task, statistics, critical),
+        *_optimal_instrument_warnings(task, statistics),
+        *system.long_run.warnings(system.n_rows, system.n_moments),
+    ]
+    return with_warnings(found, announce(warnings))
+
+
+def _all_statistics(task: GridStatistics, executor: Executor) -> Floats:
+    """The statistic at every point, or an error if there is none anywhere."""
+    system = task.system
+    size = task.grid.size
+    smallest_batch = 1
+    if task.compiled:
+        smallest_batch += _KERNEL_BATCH_VALUES // (system.n_rows * system.n_moments)
+    statistics = np.empty(size)
+    with progress(size, "grid") as advance:
+        for batch, values in run_batches(task, np.arange(size), executor, smallest_batch):
+            statistics[batch] = values
+            advance(len(batch))
+    if np.isnan(statistics).all() or system.long_run.terms(system.n_rows) <= system.n_moments:
+        middle = task.grid.points(np.array([size // 2]))[0]
+        raise system.singular_error(system.at_start(middle, derivatives=task.kleibergen))
+    return statistics
+
+
+def _best_point(grid: Grid, statistics: Floats) -> Floats:
+    """The free parameters at the point with the least statistic."""
+    return np.asarray(grid.points(np.array([np.nanargmin(statistics)]))[0])
 
 
 def _with_optimal_moments(system: MomentSystem, grid: Grid) -> MomentSystem:
@@ -114,7 +160,8 @@ def _with_optimal_moments(system: MomentSystem, grid: Grid) -> MomentSystem:
     trials = grid.points(indices)
     candidates = []
     for x in trials:
-        if (instruments := system.chamberlain.at(x)) is not None and np.isfinite(system.residuals_at(x)).all():
+        instruments = system.chamberlain.at(x)
+        if instruments is not None and np.isfinite(system.residuals_at(x)).all():
             candidates.append(system.holding(x, instruments.values))
     if not candidates:
         start = system.parameters.start
@@ -124,14 +171,17 @@ def _with_optimal_moments(system: MomentSystem, grid: Grid) -> MomentSystem:
 
 
 def _optimal_instrument_warnings(task: GridStatistics, statistics: Floats) -> list[TiltcoreWarning]:
-    """A base with many weak regressors fits their noise, and the statistic is then not chi-square."""
+    """The warnings about the base, and one if identification is weak.
+
+    A base with many weak regressors fits their noise, and the statistic is then not chi-square.
+    """
     system = task.system
     if system.problem is None:
         return []
     warnings = [*system.problem.warnings(), *system.problem.base.warnings()]
     if not system.optimal:
         return warnings
-    best = task.grid.points(np.array([np.nanargmin(statistics)]))[0]
+    best = _best_point(task.grid, statistics)
     try:
         best = task.lowest(best, ~task.grid.gridded)[0]
         long_run = system.tuned(system.at_start(best, derivatives=False))
@@ -150,6 +200,7 @@ def _optimal_instrument_warnings(task: GridStatistics, statistics: Floats) -> li
 
 
 def _describe_covariance(long_run: LongRun) -> str:
+    """What the summary says of an estimator that is tuned afresh at each point."""
     if long_run.hac is None:
         return long_run.describe()
     centring = "centred" if long_run.center else "uncentred"
@@ -159,10 +210,10 @@ def _describe_covariance(long_run: LongRun) -> str:
 
 
 def _missed_by_grid(task: GridStatistics, statistics: Floats, critical: float) -> list[TiltcoreWarning]:
-    """An empty set may only have slipped between the points, or lie beyond them. Look, from the best one."""
+    """A warning if a search from the best point shows that an empty set lies between the points, or beyond them."""
     if np.nanmin(statistics) <= critical or len(statistics) == 1:
         return []
-    best = task.grid.points(np.array([np.nanargmin(statistics)]))[0]
+    best = _best_point(task.grid, statistics)
     x, statistic = task.lowest(best, np.ones(task.system.n_free, dtype=bool))
     if not statistic <= critical:
         return []
