@@ -31,6 +31,7 @@ class Report:
     causes: Sequence[TiltcoreWarning] = ()  # warnings that explain a failed search, and so come first
     warnings: Sequence[TiltcoreWarning] = ()
     inherited: Sequence[str] = ()  # warnings that an earlier fit has already issued
+    data_digest: str = ""  # by which `compare` tells whether marginal likelihoods are of the same data
     covers_bounds: bool = False  # whether `warnings` already tells of the estimates on a bound
     failed: bool = False  # whether these are no estimates, even if the search converged
     advice: str = ""  # a sentence on what else to try, for the warning of a search that did not converge
@@ -67,6 +68,7 @@ def build_fit(
         _facts=tuple((label, text) for label, text in facts if text),
         _diagnostics=tuple(diagnostics),
         _figures=tuple(report.figures),
+        _data_digest=report.data_digest,
         _influence=uncertainty.influence,
         _problem=problem,
         _estimate=Estimate(best.x, best.point.value, uncertainty.covariance, uncertainty.inverse_hessian),

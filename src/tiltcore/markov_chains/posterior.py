@@ -19,8 +19,8 @@ from tiltcore.markov_chains.evidence import SupportSurvey, WeightingDensity
 from tiltcore.markov_chains.plots import plot_densities, plot_traces
 from tiltcore.results.comparison import EVIDENCE
 from tiltcore.results.estimates import Estimates
-from tiltcore.results.fit import Fit
-from tiltcore.results.saving import Saveable
+from tiltcore.results.fit import Comparable, Fit
+from tiltcore.results.saving import stored_data_digest
 from tiltcore.results.tables import Summary, Table, number
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class _Diagnostics(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Posterior(Saveable):
+class Posterior(Comparable):
     """Draws from a posterior or a quasi-posterior, after warm-up, as `mcmc` returns them.
 
     Summaries such as `params`, `bse` and `conf_int` pool the chains. Check `converged` before relying on them.
@@ -48,6 +48,7 @@ class Posterior(Saveable):
     _file_kind: ClassVar[str] = "posterior"
     _settings: dict[str, Any]
     _facts: tuple[tuple[str, str], ...]
+    _data_digest: str
     _bounds: Floats  # lower, then upper
     _prior_curves: dict[str, Floats]
     _adjustment: Adjustment | None
@@ -247,6 +248,7 @@ class Posterior(Saveable):
             _title="Posterior means and standard deviations",
             _estimates=Estimates(tuple(self._names), np.asarray(self.params), np.asarray(self.cov_params())),
             _facts=self._facts,
+            _data_digest=self._data_digest,
             _figures=(("Observations", ""), (EVIDENCE, f"{self.log_marginal_likelihood():.3f}" if known else "")),
             warnings=self.warnings,
             nobs=0,
@@ -337,6 +339,7 @@ class Posterior(Saveable):
         return {
             "settings": self._settings,
             "facts": self._facts,
+            "data_digest": self._data_digest,
             "bounds": self._bounds,
             "prior_curves": self._prior_curves,
             "adjustment": adjustment,
@@ -360,6 +363,7 @@ class Posterior(Saveable):
         return cls(
             _settings=content["settings"],
             _facts=content["facts"],
+            _data_digest=stored_data_digest(content),
             _bounds=content["bounds"],
             _prior_curves=content["prior_curves"],
             _adjustment=adjustment,

@@ -61,6 +61,7 @@ def new_run(
             ("Priors", settings["prior"]),
             ("Sampler", sampler.title),
         ),
+        _data_digest=target.data_digest,
         _bounds=np.array([density.lower, density.upper]),
         _prior_curves={target.names[position]: prior.curve() for position, prior in density.priors.items()},
         _adjustment=adjustment,

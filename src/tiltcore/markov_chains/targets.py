@@ -28,6 +28,8 @@ class Target:
     ----------
     description, facts
         What the summary of a posterior says about the target.
+    data_digest
+        A short name for the data, if there is one, by which marginal likelihoods are known to be comparable.
     names, start, lower, upper
         The free parameters, with their start values and bounds, each of shape (parameters,).
     is_likelihood, why_no_likelihood
@@ -52,6 +54,7 @@ class Target:
     has_gradient = True
     priors: Mapping[str, Any] | None = None
     facts: tuple[tuple[str, str], ...] = ()
+    data_digest = ""
     estimate: Floats | None = None
     sandwich: Floats | None = None
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -15,11 +16,19 @@ from tiltcore.inference.hypotheses import ChiSquareTest
 from tiltcore.language.model import Parameters
 from tiltcore.numerics.optimize import Minimum
 from tiltcore.results.estimates import NormalEstimates
-from tiltcore.results.saving import pack, unpack
+from tiltcore.results.saving import Saveable, pack, stored_data_digest, unpack
+
+
+class Comparable(Saveable, ABC):
+    """A result that can be a column in `compare`: a fit or a posterior."""
+
+    @abstractmethod
+    def _as_fit(self) -> Fit:
+        """Return the estimates, standard errors and figures of that column."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(NormalEstimates):
+class Fit(NormalEstimates, Comparable):
     """The result of an estimator, and the base class of every fit. It is immutable and can be pickled."""
 
     _file_kind: ClassVar[str] = "fit"
@@ -32,6 +41,7 @@ class Fit(NormalEstimates):
     """The parameters whose estimates lie on a bound."""
     _influence: Influence | None = None
     _figures: tuple[tuple[str, str], ...] = ()  # the lines that `compare` shows under the estimates
+    _data_digest: str = ""  # a short name for the data behind a likelihood, if the estimator gives one
 
     def hausman_test(self, other: Fit, params: str | Sequence[str] | None = None) -> ChiSquareTest:
         """Test that two fits on the same data estimate the same values; by default of all that they share.
@@ -64,12 +74,8 @@ class Fit(NormalEstimates):
         """Return the reason why this fit has no influence function, to end a sentence."""
         return "it was loaded from a file, or derived from another result"
 
-    def _error_shares(self) -> pd.DataFrame | None:
-        """Return each row's influence on each free estimate, if that is known."""
-        influence = self._influence
-        if influence is None:
-            return None
-        return pd.DataFrame(influence.shares.T, influence.sample.index, list(influence.names))
+    def _as_fit(self) -> Fit:
+        return self
 
     def _content(self) -> dict[str, Any]:
         """Return the estimates and the figures of the fit as plain content."""
@@ -79,6 +85,7 @@ class Fit(NormalEstimates):
             "converged": self.converged,
             "at_bound": self.at_bound,
             "figures": self._figures,
+            "data_digest": self._data_digest,
             "attributes": self._packed(),
         }
 
@@ -118,13 +125,17 @@ class SavedFit(Fit):
             converged=content["converged"],
             at_bound=content["at_bound"],
             _figures=content["figures"],
+            _data_digest=stored_data_digest(content),
             _attributes=content["attributes"],
         )
 
 
 def influence_table(fit: Fit) -> pd.DataFrame | None:
     """Return each row's influence on each free estimate, or None if the fit does not know it."""
-    return fit._error_shares()
+    influence = fit._influence
+    if influence is None:
+        return None
+    return pd.DataFrame(influence.shares.T, influence.sample.index, list(influence.names))
 
 
 def on_bound(minimum: Minimum, parameters: Parameters) -> tuple[str, ...]:

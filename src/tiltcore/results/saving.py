@@ -61,6 +61,18 @@ def from_content(result_class: type[_Result], content: dict[str, Any]) -> _Resul
     return cast(_Result, result_class._from_content(content))
 
 
+def stored_data_digest(content: dict[str, Any]) -> str:
+    """Return the digest of the data behind a stored fit or posterior, which is empty if it has none.
+
+    The earliest files have no such field, and hold the digest only at the end of a line of their summary.
+    """
+    if "data_digest" in content:
+        return str(content["data_digest"])
+    line = dict(content["facts"]).get("Data", "")
+    _description, separator, digest = line.rpartition("; digest ")
+    return str(digest) if separator else ""
+
+
 def plain_labels(labels: Iterable[Any]) -> list[Any]:
     """Return labels that a file can hold. Strings, numbers and tuples of them stay; any other becomes its text."""
     return [_plain_label(label) for label in labels]

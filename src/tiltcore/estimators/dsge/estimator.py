@@ -97,7 +97,7 @@ def estimate(
         *figures,
         ("Standard errors", standard_errors),
     ]
-    report = Report(nobs=n_periods, facts=facts, figures=figures, warnings=warnings)
+    report = Report(nobs=n_periods, facts=facts, figures=figures, warnings=warnings, data_digest=likelihood.data_digest)
     found = SearchResult.of(best, ends)
     return build_fit(
         DSGEFit, problem, found, uncertainty, report, _definition=definition, llf=at_best.loglike, laplace=laplace
