@@ -2,33 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from tiltcore import _checks as check
-from tiltcore._errors import ConvergenceError, ConvergenceWarning, InputError
+from tiltcore._errors import ConvergenceError, InputError
 from tiltcore._types import Bools, Floats
-from tiltcore.estimators.calibration.conditions import Explicit, read_conditions
-from tiltcore.estimators.calibration.estimator import Estimator
+from tiltcore.estimators.calibration.conditions import read_conditions
+from tiltcore.estimators.calibration.estimator import DistanceEstimator
 from tiltcore.estimators.calibration.fit import Calibration
-from tiltcore.estimators.calibration.labels import Labels, split
-from tiltcore.estimators.calibration.results import describe_cases, estimates_from
-from tiltcore.estimators.calibration.system import Linearization, System
+from tiltcore.estimators.calibration.labels import Labels, labels_and_values
+from tiltcore.estimators.calibration.reporting import Calibrated, build_calibration
+from tiltcore.estimators.calibration.search import DistanceSearch
+from tiltcore.estimators.calibration.system import CalibrationSystem, Linearization
 from tiltcore.estimators.calibration.uncertainty import read_knowledge
-from tiltcore.estimators.calibration.weighting import Search, Weighting
+from tiltcore.estimators.calibration.weighting import DistanceWeight
 from tiltcore.language.model import Bounds, Parameters, named_values
 from tiltcore.numerics.differences import read_step
-from tiltcore.numerics.minima import Starts, distinct_minima, lowest, minima_table, read_starts, search_from
+from tiltcore.numerics.minima import Starts, lowest, read_starts, search_from
 from tiltcore.numerics.optimize import Minimum
-from tiltcore.results.estimates import Estimates
-from tiltcore.results.fit import announce, search_trouble
 from tiltcore.runtime.executors import Executor, check_executor
 from tiltcore.runtime.threads import serial_blas
 
 MAX_MOMENTS = 2000
-_MAX_DISAGREEMENT, _MAX_REWEIGHTINGS = 0.02, 50
+_MAX_REWEIGHTINGS = 50
 
 
 @serial_blas
@@ -56,6 +55,8 @@ def calibrate(
 ) -> Calibration:
     """Match a model's moments to the data's, with inference that holds whatever their unknown correlations are.
 
+    The estimate minimises e'We, where e holds the data's moments less the model's.
+
     Parameters
     ----------
     h
@@ -63,8 +64,12 @@ def calibrate(
         in the names of the parameters and the moments, or a dict of an expression for each moment.
     moments
         The estimated moments, as a vector, a dict or a Series. Whatever else has labels is matched by them.
-    params, bounds, fixed
-        As for `Model`.
+    params
+        The start value of each parameter, by name.
+    bounds
+        A pair (lower, upper) for any parameter, with None for no limit.
+    fixed
+        The parameters that are not estimated: their names, or a dict of their values.
     se
         The moments' standard errors, or one for all. Zero means that one is known exactly.
     cov, corr
@@ -87,27 +92,25 @@ def calibrate(
         Numerical derivatives move the moments by about this many standard errors; by default 0.01.
     estimate
         False takes `params` as estimates that were obtained elsewhere, with this weight.
-    starts, executor
-        As for `gmm`.
-    """
-    implicit, estimate = check.flag("implicit", implicit), check.flag("estimate", estimate)
-    check_executor(executor)
-    parameters, (given, values) = Parameters.stated(params, bounds, fixed), split("moments", moments)
-    check.whole_number("The number of moments", len(values), 1, MAX_MOMENTS)
-    check.whole_number("The number of free parameters", len(parameters.free), 1)
-    labels = Labels(_labels(given, len(values), None if implicit or not callable(h) else h, parameters))
-    if (wrong := ~np.isfinite(values)).any():
-        raise InputError(f"The moment {labels.quoted(wrong)} is missing or infinite.")
-    conditions = read_conditions(h, parameters.names, np.append(parameters.values, values), labels, jacobian, implicit)
+    starts
+        Further start values: a list of dicts, a table, or a number of points to spread over the bounds.
+    executor
+        A number of local processes, or a concurrent.futures executor, to share the searches.
 
-    external = named_values("fixed_se", {} if fixed_se is None else fixed_se)
-    for name in external:
-        check.one_of(
-            "fixed parameter in fixed_se:", name, [x for x in parameters.names if x not in parameters.free_names]
-        )
-    external = {name: error for name, error in external.items() if error}
-    errors = np.full(len(values), np.nan) if se is None else labels.vector("se", se, np.nan)
-    sources, errors = Labels([*labels.given, *external]), np.append(errors, list(external.values()))
+    Returns
+    -------
+    Calibration
+        The estimates, with standard errors for the worst correlations that are possible.
+    """
+    implicit = check.flag("implicit", implicit)
+    estimate = check.flag("estimate", estimate)
+    check_executor(executor)
+    parameters = Parameters.stated(params, bounds, fixed)
+    labels, values = _read_moments(moments, h, implicit, parameters)
+    point = np.append(parameters.values, values)
+    conditions = read_conditions(h, parameters.names, point, labels, jacobian, implicit)
+
+    sources, errors = _read_standard_errors(labels, se, fixed_se, parameters)
     knowledge = read_knowledge(sources, len(values), errors, cov, corr, simulation_se, simulation_cov)
     if not knowledge.se.any():
         raise InputError("Every standard error is zero, so there is no uncertainty to report.")
@@ -118,125 +121,120 @@ def calibrate(
     if starts is not None and not estimate:
         raise InputError("starts has no effect with estimate=False.")
 
-    system = System(conditions, parameters, values, knowledge, read_step(step))
-    targeted = ~np.isin(np.arange(len(conditions.labels)), conditions.labels.locate("untargeted", untargeted))
-    chosen = None if weight is None else Weighting.read(weight, conditions.labels, targeted)
-    points = [parameters.start, *read_starts(starts, parameters)] if estimate else []
-    estimator, ends, failure = _estimate(system, chosen, targeted, points, executor)
-    return _fit(estimator, ends, failure, "inverse variances" if weight is None else "given")
+    system = CalibrationSystem(conditions, parameters, values, knowledge, read_step(step))
+    targeted = np.ones(len(conditions.labels), dtype=bool)
+    targeted[conditions.labels.locate("untargeted", untargeted)] = False
+    given_weight = None
+    weight_description = "inverse variances"
+    if weight is not None:
+        given_weight = DistanceWeight.read(weight, conditions.labels, targeted)
+        weight_description = "given"
+
+    if estimate:
+        calibrated = _minimize(system, given_weight, targeted, read_starts(starts, parameters), executor)
+    else:
+        calibrated = _at_given_estimates(system, given_weight, targeted)
+    return build_calibration(calibrated, weight_description)
 
 
-def _labels(given: list[Any] | None, count: int, h: Callable[..., Any] | None, parameters: Parameters) -> Iterable[Any]:
-    """Moments without labels take those that the model returns."""
-    if h is not None and given in (None, list(range(count))):
+def _read_moments(moments: Any, h: Any, implicit: bool, parameters: Parameters) -> tuple[Labels, Floats]:
+    """The labels and the values of the moments. If they have no labels, they take those that the model returns."""
+    given, values = labels_and_values("moments", moments)
+    count = check.whole_number("The number of moments", len(values), 1, MAX_MOMENTS)
+    check.whole_number("The number of free parameters", len(parameters.free), 1)
+    if callable(h) and not implicit and given in (None, list(range(count))):
         with np.errstate(all="ignore"):
-            returned = split("The result of h", h(dict(zip(parameters.names, parameters.values, strict=True))))[0]
-        if returned is not None and len(returned) == count and set(returned) != set(range(count)):
-            return returned
-    return range(count) if given is None else given
+            returned = h(dict(zip(parameters.names, parameters.values, strict=True)))
+            model_labels = labels_and_values("The result of h", returned)[0]
+        if model_labels is not None and len(model_labels) == count and set(model_labels) != set(range(count)):
+            given = model_labels
+    labels = Labels.or_numbers(given, count)
+    wrong = ~np.isfinite(values)
+    if wrong.any():
+        raise InputError(f"The moment {labels.quoted(wrong)} is missing or infinite.")
+    return labels, values
 
 
-def _estimate(
-    system: System, chosen: Weighting | None, targeted: Bools, points: list[Floats], executor: Executor
-) -> tuple[Estimator, Sequence[Minimum | None], str | None]:
+def _read_standard_errors(
+    labels: Labels, se: Any, fixed_se: Mapping[str, float] | None, parameters: Parameters
+) -> tuple[Labels, Floats]:
+    """The labels and the standard errors of the moments, and then of the fixed parameters that have errors.
+
+    A standard error that was not given is NaN.
+    """
+    external = named_values("fixed_se", {} if fixed_se is None else fixed_se)
+    fixed_names = [name for name in parameters.names if name not in parameters.free_names]
+    for name in external:
+        check.one_of("fixed parameter in fixed_se:", name, fixed_names)
+    external = {name: error for name, error in external.items() if error}
+    errors = np.full(len(labels), np.nan)
+    if se is not None:
+        errors = labels.vector("se", se, np.nan)
+    return Labels([*labels.given, *external]), np.append(errors, list(external.values()))
+
+
+def _at_given_estimates(system: CalibrationSystem, given_weight: DistanceWeight | None, targeted: Bools) -> Calibrated:
+    """The estimator at the start values, with no search."""
     linear = _linearize(system, system.parameters.start, "the start values")
-    weighting = chosen or Weighting.default(linear, targeted)
-    weighting.require_order(len(linear.x))
-    ends: Sequence[Minimum | None] = []
-    failure = None
-    for _ in range(_MAX_REWEIGHTINGS if points else 0):
-        exact = np.diag(1 / linear.units)[weighting.held]
-        ends = search_from(Search(system, weighting.standard_root(linear), exact), points, executor)
-        if (best := lowest(ends)) is None:
-            weighting.require_identification(linear, system, "the start values")
-            if len(exact):
-                held = system.conditions.labels.quoted(weighting.held)
-                raise ConvergenceError(f"No parameters were found that match {held} exactly. Try other start values.")
-            raise InputError("The distance overflows at the start values. Start nearer to values that fit.")
-        before, linear, failure = linear, _linearize(system, best.x, "the estimate"), best.failure
-        # The variances of implicit conditions depend on the parameters, so their weights are iterated.
-        if chosen or failure or np.allclose(linear.units[~linear.exact], before.units[~linear.exact], 1e-7, 0):
+    weight = given_weight or DistanceWeight.default(linear, targeted)
+    weight.require_identification(linear, system, "the estimate")
+    return Calibrated(DistanceEstimator(system, weight, linear), ends=[], failure=None)
+
+
+def _minimize(
+    system: CalibrationSystem,
+    given_weight: DistanceWeight | None,
+    targeted: Bools,
+    further_starts: list[Floats],
+    executor: Executor,
+) -> Calibrated:
+    """Search from each start. The variances of implicit conditions move with x, so default weights are iterated."""
+    linear = _linearize(system, system.parameters.start, "the start values")
+    weight = given_weight or DistanceWeight.default(linear, targeted)
+    weight.require_order(len(linear.x))
+    for _ in range(_MAX_REWEIGHTINGS):
+        best, ends = _search(system, weight, linear, further_starts, executor)
+        previous = linear
+        linear = _linearize(system, best.x, "the estimate")
+        failure = best.failure
+        random = ~linear.exact
+        if given_weight or failure or np.allclose(linear.units[random], previous.units[random], rtol=1e-7, atol=0):
             break
-        weighting, points = Weighting.default(linear, targeted), [best.x, *points[1:]]
+        weight = DistanceWeight.default(linear, targeted)
+    else:
         failure = "the weights did not settle"
-    weighting.require_identification(linear, system, "the estimate" if not failure else "the end of the search")
-    estimator, inside = Estimator(system, weighting, linear), (best := lowest(ends)) and not best.at_bound.any()
-    if inside and not failure and (missed := estimator.unmatched() & weighting.targeted).any():
-        failure = f"no nearby parameters match {system.conditions.labels.quoted(missed)}"
-    return estimator, ends, failure
+
+    weight.require_identification(linear, system, "the end of the search" if failure else "the estimate")
+    estimator = DistanceEstimator(system, weight, linear)
+    if not failure and not best.at_bound.any():
+        missed = estimator.unmatched() & weight.targeted
+        if missed.any():
+            failure = f"no nearby parameters match {system.conditions.labels.quoted(missed)}"
+    return Calibrated(estimator, ends, failure)
 
 
-def _linearize(system: System, x: Floats, where: str) -> Linearization:
-    if (linear := system.linearize(x)) is None:
+def _search(
+    system: CalibrationSystem,
+    weight: DistanceWeight,
+    linear: Linearization,
+    further_starts: list[Floats],
+    executor: Executor,
+) -> tuple[Minimum, Sequence[Minimum | None]]:
+    """The best end and all the ends, of searches from where `linear` was taken and from the further starts."""
+    search = DistanceSearch(system, weight.search_factor(linear), weight.constraints(linear))
+    ends = search_from(search, [linear.x, *further_starts], executor)
+    best = lowest(ends)
+    if best is not None:
+        return best, ends
+    weight.require_identification(linear, system, "the start values")
+    if weight.held.any():
+        held = system.conditions.labels.quoted(weight.held)
+        raise ConvergenceError(f"No parameters were found that match {held} exactly. Try other start values.")
+    raise InputError("The distance overflows at the start values. Start nearer to values that fit.")
+
+
+def _linearize(system: CalibrationSystem, x: Floats, where: str) -> Linearization:
+    linear = system.linearize(x)
+    if linear is None:
         raise InputError(f"The model has no finite derivative at {where} ({system.parameters.describe(x)}).")
     return linear
-
-
-def _doubts(estimator: Estimator, estimates: Estimates, settled: bool, given: bool) -> Iterator[str]:
-    system, linear, parameters = estimator.system, estimator.linear, estimator.system.parameters
-    names, free = np.array(parameters.names), parameters.free
-    remaining = np.abs(linear.errors @ estimator.response) / np.sqrt(estimates.cov.diagonal())[free]
-    if settled and given and (far := remaining > 0.25).any():
-        yield (
-            f"The given value of {check.quoted(names[free][far])} is up to {remaining[far].max():.3g} standard errors "
-            "from the minimum under this weight. The inference holds only for the weight behind the estimates."
-        )
-    elif settled and (missed := estimator.unmatched()).any():
-        yield f"The model misses {system.conditions.labels.quoted(missed)}, and no sampling error can explain that."
-    if doubt := system.differences.roughness_warning(linear.roughness, parameters.names):
-        yield doubt
-    if isinstance(system.conditions, Explicit) and not system.conditions.numerical:
-        shares = system.disagreement(linear)
-        if (wrong := shares > _MAX_DISAGREEMENT).any():
-            yield (
-                f"jacobian differs from the numerical derivative in {check.quoted(names[free][wrong])} by up to "
-                f"{shares[wrong].max():.0%}. Check it; rows without labels must be in the order of the moments."
-            )
-
-
-def _fit(estimator: Estimator, ends: Sequence[Minimum | None], failure: str | None, weight: str) -> Calibration:
-    system, linear, weighting = estimator.system, estimator.linear, estimator.weighting
-    parameters, knowledge, labels = system.parameters, system.knowledge, system.conditions.labels
-    gradients, free = np.eye(len(parameters.names)), np.array(parameters.free_names, dtype=object)
-    loadings = estimator.loadings(estimator.combinations(gradients), gradients)
-    estimates = estimates_from(
-        parameters.names, parameters.complete(linear.x), loadings, knowledge, system.conditions.context
-    )
-    at_bound = tuple(free[(linear.x <= parameters.lower) | (linear.x >= parameters.upper)])
-
-    def distance(errors: Floats) -> float:
-        return float(errors @ weighting.matrix @ errors)
-
-    trouble = search_trouble(failure, at_bound)
-    trouble += map(ConvergenceWarning, _doubts(estimator, estimates, settled=not (failure or at_bound), given=not ends))
-    minima = [
-        (end.x, distance(system.conditions.errors(system.point(end.x))), count) for end, count in distinct_minima(ends)
-    ]
-    counts = f"{len(labels)}" + f", of which {(~weighting.targeted).sum()} untargeted" * (not weighting.targeted.all())
-    facts = {
-        "Moments": counts,
-        "Matched exactly": check.listing(np.array(labels.names)[weighting.held]),
-        "Fixed, with errors": check.listing(parameters.names[k] for k in system.external),
-        "Weight": weight,
-        "Covariance": knowledge.describe(),
-        "Standard errors": "from that covariance" if knowledge.complete else "worst case",
-        "Criterion": f"{distance(linear.errors):.6g}",
-        "Local minima": f"{len(minima)} from {len(ends)} searches" * (len(minima) > 1),
-        "Converged": "NO" if failure else "yes" if ends else "the estimates were given",
-    }
-    return Calibration(
-        _title="Minimum distance",
-        _estimates=estimates,
-        _facts=tuple((label, text) for label, text in facts.items() if text),
-        _diagnostics=describe_cases(estimates, loadings, knowledge),
-        _figures=(("Observations", ""), ("Moments", f"{len(labels)}"), ("Criterion", facts["Criterion"])),
-        _knowledge=knowledge,
-        _loadings=loadings,
-        _estimator=estimator,
-        _minima=minima_table(parameters, minima),
-        warnings=announce(trouble),
-        nobs=len(labels),
-        converged=not failure,
-        at_bound=at_bound,
-        criterion=distance(linear.errors),
-    )

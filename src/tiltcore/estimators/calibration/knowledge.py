@@ -1,4 +1,4 @@
-"""What is known of the covariance V of the moments, and what follows for linear combinations x of them."""
+"""What is known of the covariance V of the moments, and what follows for linear combinations of them."""
 
 from __future__ import annotations
 
@@ -6,72 +6,115 @@ from functools import cached_property
 
 import numpy as np
 
-from tiltcore._types import Floats, Indices
-from tiltcore.estimators.calibration.correlations import Blocks, Bound, Pattern, components, correlation_set
+from tiltcore._types import Bools, Floats, Indices
+from tiltcore.estimators.calibration.correlations import (
+    KnownBlocks,
+    KnownPattern,
+    TraceBound,
+    components,
+    correlation_set,
+)
 from tiltcore.estimators.calibration.labels import Labels
 
 
-class Knowledge:
-    """Standard errors, and limits on each correlation. Loadings are (moments, combinations)."""
+class CovarianceKnowledge:
+    """The standard error of each moment, and a lower and an upper limit on each correlation.
+
+    Its methods take loadings X, (moments, combinations), whose columns each define a combination of the moments.
+    `complete` says whether every correlation is known.
+    """
 
     def __init__(self, labels: Labels, se: Floats, lower: Floats, upper: Floats) -> None:
-        self.labels, self.se, self._random = labels, se, np.flatnonzero(se > 0)
-        self._lower, self._upper = (limit[np.ix_(self._random, self._random)] for limit in (lower, upper))
+        self.labels = labels
+        self.se = se
+        # Moments that are known exactly have no correlations.
+        self._random = np.flatnonzero(se > 0)
+        self._lower = lower[np.ix_(self._random, self._random)]
+        self._upper = upper[np.ix_(self._random, self._random)]
         self.complete = np.array_equal(self._lower, self._upper)
-        related = (self._lower != 0) | (self._upper != 0) | self.complete
+
         # Groups that are known to be uncorrelated have their extremes separately.
-        self._groups = [(group, self._correlations(group)) for group in components(related)]
+        related = (self._lower != 0) | (self._upper != 0) | self.complete
+        self._groups = [(group, self._correlations_of(group)) for group in components(related)]
         for _, correlations in self._groups:
-            if isinstance(correlations, Pattern):
+            if isinstance(correlations, KnownPattern):
                 correlations.require_possible()
 
     @cached_property
-    def correlations(self) -> Blocks | Pattern:
-        """Of all the moments that have errors."""
-        return self._groups[0][1] if len(self._groups) == 1 else self._correlations(np.arange(len(self._random)))
+    def correlations(self) -> KnownBlocks | KnownPattern:
+        """The possible correlation matrices of all the moments that have errors."""
+        if len(self._groups) == 1:
+            return self._groups[0][1]
+        return self._correlations_of(np.arange(len(self._random)))
 
     @property
     def variances_only(self) -> bool:
-        return bool(((self._lower > -1) | (self._upper < 1)).sum() == len(self._random))
+        """Whether nothing is known off the diagonal."""
+        return bool(self._limited.sum() == len(self._random))
 
     def describe(self) -> str:
-        if self.complete or self.variances_only:
-            return "known" if self.complete else "only the variances are known"
-        known, limited = self._lower == self._upper, (self._lower > -1) | (self._upper < 1)
+        """How much is known, for a summary."""
+        if self.complete:
+            return "known"
+        if self.variances_only:
+            return "only the variances are known"
+        known = self._lower == self._upper
         size = len(known)
-        bounded = f", and {(limited & ~known).sum() // 2:,} bounded" * bool((limited & ~known).any())
-        return f"{(known.sum() - size) // 2:,} of {size * (size - 1) // 2:,} correlations are known{bounded}"
+        text = f"{(known.sum() - size) // 2:,} of {size * (size - 1) // 2:,} correlations are known"
+        bounded = self._limited & ~known
+        if bounded.any():
+            text += f", and {bounded.sum() // 2:,} bounded"
+        return text
 
     def standardize(self, loadings: Floats) -> Floats:
+        """The loadings on the moments that have errors, once those are scaled to unit variance."""
         return (self.se[:, None] * loadings)[self._random]
 
     def worst(self, loadings: Floats) -> Floats:
-        y = self.standardize(loadings)
-        return np.sqrt(sum((each.largest_variances(y[group]) for group, each in self._groups), np.zeros(y.shape[1])))
+        """The largest standard error that each combination can have."""
+        standard = self.standardize(loadings)
+        variances = np.zeros(standard.shape[1])
+        for group, correlations in self._groups:
+            variances += correlations.largest_variances(standard[group])
+        return np.sqrt(variances)
 
     def best(self, loadings: Floats) -> Floats:
-        y = self.standardize(loadings)
-        return np.sqrt(sum((each.least_variances(y[group]) for group, each in self._groups), np.zeros(y.shape[1])))
+        """The least standard error that each combination can have."""
+        standard = self.standardize(loadings)
+        variances = np.zeros(standard.shape[1])
+        for group, correlations in self._groups:
+            variances += correlations.least_variances(standard[group])
+        return np.sqrt(variances)
 
     def independent(self, loadings: Floats) -> Floats:
         """The standard errors if every correlation were zero, the known ones too."""
-        return np.linalg.norm(self.standardize(loadings), axis=0)  # type: ignore[no-any-return]
+        return np.asarray(np.linalg.norm(self.standardize(loadings), axis=0))
 
     def covariance(self, loadings: Floats) -> Floats:
-        """x'Vx. Unless V is known, it holds the worst-case variances, and NaN elsewhere."""
+        """X'VX. Unless V is known, it holds the worst-case variances, and NaN elsewhere."""
         if self.complete:
-            return (whitened := self.whiten(loadings)).T @ whitened
-        return np.where(np.eye(loadings.shape[1], dtype=bool), self.worst(loadings) ** 2, np.nan)
+            whitened = self.whiten(loadings)
+            return whitened.T @ whitened
+        diagonal = np.eye(loadings.shape[1], dtype=bool)
+        return np.where(diagonal, self.worst(loadings) ** 2, np.nan)
 
     def whiten(self, loadings: Floats) -> Floats:
         """For a known V, the loadings on uncorrelated errors of unit variance."""
-        assert isinstance(self.correlations, Blocks)
+        assert isinstance(self.correlations, KnownBlocks)
         return np.vstack(self.correlations.whiten(self.standardize(loadings)))
 
-    def max_trace(self, loadings: Floats) -> Bound:
-        y = self.standardize(loadings)
-        return Bound(*np.sum([each.max_trace(y[group]) for group, each in self._groups], axis=0).tolist())
+    def max_trace(self, loadings: Floats) -> TraceBound:
+        """The largest value that tr(X'VX) can have."""
+        standard = self.standardize(loadings)
+        bounds = [correlations.max_trace(standard[group]) for group, correlations in self._groups]
+        return TraceBound(*np.sum(bounds, axis=0).tolist())
 
-    def _correlations(self, group: Indices) -> Blocks | Pattern:
-        labels, cell = Labels(self.labels.given[k] for k in self._random[group]), np.ix_(group, group)
-        return correlation_set(labels, self._lower[cell], self._upper[cell])
+    @property
+    def _limited(self) -> Bools:
+        """The correlations of which anything is known."""
+        return (self._lower > -1) | (self._upper < 1)
+
+    def _correlations_of(self, group: Indices) -> KnownBlocks | KnownPattern:
+        labels = Labels(self.labels.given[position] for position in self._random[group])
+        cells = np.ix_(group, group)
+        return correlation_set(labels, self._lower[cells], self._upper[cells])

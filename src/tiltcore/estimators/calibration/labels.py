@@ -10,57 +10,83 @@ import pandas as pd
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
-from tiltcore._types import Floats, Indices
+from tiltcore._types import Bools, Floats, Indices
 
 
-def text(label: Any) -> str:
-    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+def label_text(label: Any) -> str:
+    """A label as it appears in messages and in equations."""
+    if isinstance(label, tuple):
+        return ", ".join(map(str, label))
+    return str(label)
 
 
-def split(what: str, given: Any) -> tuple[list[Any] | None, Floats]:
-    """The labels of a vector, if it has any, and its values."""
-    if isinstance(given, pd.DataFrame) and 1 in given.shape:
-        given = given.iloc[:, 0] if given.shape[1] == 1 else given.iloc[0]
-    labelled = hasattr(given, "items") and not isinstance(given, pd.DataFrame)
-    values = check.real_array(what, [value for _, value in given.items()] if labelled else given)
-    if sum(length > 1 for length in values.shape) > 1 or (labelled and values.size != len(given)):
+def labels_and_values(what: str, given: Any) -> tuple[list[Any] | None, Floats]:
+    """The labels of a vector, or None if it has none, and its values. `what` names it in errors."""
+    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+        given = given.iloc[:, 0]
+    elif isinstance(given, pd.DataFrame) and given.shape[0] == 1:
+        given = given.iloc[0]
+
+    labels = None
+    if hasattr(given, "items") and not isinstance(given, pd.DataFrame):
+        labels = list(given.keys())
+        given = [value for _, value in given.items()]
+    values = check.real_array(what, given)
+    long_axes = sum(length > 1 for length in values.shape)
+    if long_axes > 1 or (labels is not None and values.size != len(labels)):
         raise InputError(f"{what} must be a vector, or a dict or Series of numbers, and its shape is {values.shape}.")
-    return (list(given.keys()) if labelled else None), values.ravel()
+    return labels, values.ravel()
 
 
 class Labels:
+    """The distinct labels of some moments, in order. `given` holds them as the user wrote them, and `names` as text."""
+
     def __init__(self, labels: Iterable[Any]) -> None:
         self.given = list(labels)
-        self.names = tuple(map(text, self.given))
-        self._positions = {name: k for k, name in enumerate(self.names)}
+        self.names = tuple(map(label_text, self.given))
+        self._positions = {name: position for position, name in enumerate(self.names)}
         if len(self._positions) < len(self.names):
-            repeated = {name for k, name in enumerate(self.names) if self._positions[name] != k}
+            repeated = {name for position, name in enumerate(self.names) if self._positions[name] != position}
             raise InputError(f"The label {check.quoted(sorted(repeated))} is used more than once.")
+
+    @classmethod
+    def or_numbers(cls, labels: Iterable[Any] | None, count: int) -> Labels:
+        """Those labels; or if there are none, the numbers from zero."""
+        return cls(range(count) if labels is None else labels)
 
     def __len__(self) -> int:
         return len(self.names)
 
     @property
     def index(self) -> pd.Index[Any]:
+        """The labels, as the index of a table."""
         index: pd.Index[Any] = pd.Index(self.given)
         return index
 
+    def names_at(self, which: Bools | Indices) -> list[str]:
+        """The names at those positions, or where that mask is true."""
+        return list(np.array(self.names, dtype=object)[which])
+
     def quoted(self, which: Any) -> str:
-        return check.quoted(np.array(self.names, dtype=object)[which])
+        """The names at those positions, or where that mask is true, for a message."""
+        return check.quoted(self.names_at(which))
 
     def locate(self, what: str, labels: Any) -> Indices:
-        """Of one label or several."""
+        """The positions of one label or of several."""
         if labels is None:
             return np.empty(0, dtype=int)
-        single = not isinstance(labels, Iterable) or isinstance(labels, str) or text(labels) in self._positions
-        wanted = Labels([labels] if single else labels).names
-        return np.array(
-            [self._positions[check.one_of(f"moment in {what}:", name, self._positions)] for name in wanted], int
-        )
+        if not isinstance(labels, Iterable) or isinstance(labels, str) or label_text(labels) in self._positions:
+            labels = [labels]
+        names = [check.one_of(f"moment in {what}:", name, self._positions) for name in Labels(labels).names]
+        return np.array([self._positions[name] for name in names], int)
 
     def vector(self, what: str, given: Any, absent: float | None = None) -> Floats:
-        """In this order. Without a value for `absent`, every label must be there."""
-        labels, values = split(what, given)
+        """The user's values in the order of these labels.
+
+        `absent` stands in for any that are left out, and lets one number serve for all. Without it, every label
+        must be there.
+        """
+        labels, values = labels_and_values(what, given)
         if absent is not None and labels is None and np.ndim(given) == 0:
             return np.full(len(self), values.item())
         # A Series with the default index has no labels, unless the moments are numbered too.
@@ -72,17 +98,24 @@ class Labels:
             return values
         if labels == self.given:
             return values
-        positions, result = self.locate(what, labels), np.full(len(self), np.nan if absent is None else absent)
+
+        positions = self.locate(what, labels)
         if absent is None and len(positions) < len(self):
-            raise InputError(f"{what} lacks {self.quoted(np.setdiff1d(np.arange(len(self)), positions))}.")
-        result[positions] = values
-        return result
+            lacking = np.setdiff1d(np.arange(len(self)), positions)
+            raise InputError(f"{what} lacks {self.quoted(lacking)}.")
+        ordered = np.full(len(self), np.nan if absent is None else absent)
+        ordered[positions] = values
+        return ordered
 
     def square(self, what: str, given: Any, sizes: Sequence[int] = ()) -> tuple[Indices, Floats]:
-        """The positions that a matrix covers, and its values. Without labels it covers all, or a leading size."""
+        """The positions that a matrix covers, in increasing order, and its values in that order.
+
+        A matrix without labels covers all the positions, or as many leading ones as one of the `sizes`.
+        """
         values = check.real_array(what, given)
-        if isinstance(given, pd.DataFrame) and (not _unlabelled(given) or set(self.given) & set(given.index)):
-            rows, columns = self.locate(what, list(given.index)), self.locate(what, list(given.columns))
+        if isinstance(given, pd.DataFrame) and (_has_labels(given) or set(self.given) & set(given.index)):
+            rows = self.locate(what, list(given.index))
+            columns = self.locate(what, list(given.columns))
             if set(rows) != set(columns):
                 raise InputError(f"The rows and columns of {what} differ in {self.quoted(np.setxor1d(rows, columns))}.")
             return np.sort(rows), values[np.ix_(np.argsort(rows), np.argsort(columns))]
@@ -91,5 +124,6 @@ class Labels:
         return np.arange(len(values)), values
 
 
-def _unlabelled(table: pd.DataFrame) -> bool:
-    return all(isinstance(axis, pd.RangeIndex) and axis.equals(pd.RangeIndex(len(axis))) for axis in table.axes)
+def _has_labels(table: pd.DataFrame) -> bool:
+    """Whether either axis is something else than pandas' default."""
+    return not all(isinstance(axis, pd.RangeIndex) and axis.equals(pd.RangeIndex(len(axis))) for axis in table.axes)

@@ -1,8 +1,8 @@
-"""The fit of the moments."""
+"""The fit of the moments, drawn from the table `Calibration.moment_fit`."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,28 +16,33 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_groups(table: pd.DataFrame, labels: Labels, groups: Mapping[Any, Any], reach: float) -> Figure:
+def plot_groups(table: pd.DataFrame, labels: Labels, groups: Mapping[Any, Any], quantile: float) -> Figure:
     """A panel for each group, which lists its moments or maps them to positions such as horizons."""
     figure, axes = panels(len(groups))
     for panel, (title, members) in zip(axes, groups.items(), strict=True):
-        positions = labels.locate("groups", list(members) if isinstance(members, Mapping) else members)
-        rows, x = (
-            table.iloc[positions],
-            list(members.values()) if isinstance(members, Mapping) else range(len(positions)),
-        )
-        panel.errorbar(x, rows["model"], reach * rows["bse"], marker=".", linewidth=1, capsize=3, label="model")
+        x: Sequence[Any]
+        if isinstance(members, Mapping):
+            positions = labels.locate("groups", list(members))
+            x = list(members.values())
+        else:
+            positions = labels.locate("groups", members)
+            x = range(len(positions))
+        rows = table.iloc[positions]
+        panel.errorbar(x, rows["model"], quantile * rows["bse"], marker=".", linewidth=1, capsize=3, label="model")
         panel.plot(x, rows["data"], "o", markerfacecolor="none", color="C1", label="data")
         if not isinstance(members, Mapping):
-            panel.set_xticks(x, [plain(labels.names[k]) for k in positions], rotation=30, horizontalalignment="right")
+            panel.set_xticks(x, list(map(plain, labels.names_at(positions))), rotation=30, horizontalalignment="right")
         panel.set_title(plain(title))
     axes[0].legend(frameon=False)
     return figure
 
 
-def plot_errors(table: pd.DataFrame, labels: Labels, units: Floats, reach: float) -> Figure:
+def plot_errors(table: pd.DataFrame, labels: Labels, units: Floats, quantile: float) -> Figure:
+    """Each error in those units, with an interval that reaches `quantile` worst-case standard errors either way."""
     figure, (panel,) = panels(1, width=6.5, height=1.2 + 0.22 * len(table))
     rows = np.arange(len(table))
-    panel.errorbar(table["error"] / units, rows, xerr=reach * table["bse"] / units, fmt="o", linewidth=1, capsize=3)
+    margins = quantile * table["bse"] / units
+    panel.errorbar(table["error"] / units, rows, xerr=margins, fmt="o", linewidth=1, capsize=3)
     panel.axvline(0, color="0.5", linewidth=0.8)
     panel.set_yticks(rows, list(map(plain, labels.names)))
     panel.invert_yaxis()

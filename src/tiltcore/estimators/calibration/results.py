@@ -12,8 +12,9 @@ import pandas as pd
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Bools, Floats
-from tiltcore.estimators.calibration.hypotheses import BonferroniTest, WorstCaseTest
-from tiltcore.estimators.calibration.knowledge import Knowledge
+from tiltcore.estimation.building import Line
+from tiltcore.estimators.calibration.hypotheses import BonferroniTest, WorstCaseTest, worst_case_test
+from tiltcore.estimators.calibration.knowledge import CovarianceKnowledge
 from tiltcore.estimators.calibration.labels import Labels
 from tiltcore.evaluation.parameter_functions import ParameterFunction, Quantities, Restrictions
 from tiltcore.inference.hypotheses import ChiSquareTest, quadratic_form
@@ -22,16 +23,22 @@ from tiltcore.results.fit import Fit
 
 
 def estimates_from(
-    names: tuple[str, ...], values: Floats, loadings: Floats, knowledge: Knowledge, context: tuple[str, ...] = ()
+    names: tuple[str, ...],
+    values: Floats,
+    loadings: Floats,
+    knowledge: CovarianceKnowledge,
+    context: tuple[str, ...] = (),
 ) -> Estimates:
-    """Whatever has no error is shown as fixed."""
-    cov = knowledge.covariance(loadings)
-    certain = cov.diagonal() == 0
-    cov[certain], cov[:, certain] = np.nan, np.nan
-    return Estimates(names, values, cov, tuple(np.array(names, dtype=object)[certain]), context)
+    """Those values with the covariance that their loadings imply. Whatever has no error is shown as fixed."""
+    covariance = knowledge.covariance(loadings)
+    certain = covariance.diagonal() == 0
+    covariance[certain] = np.nan
+    covariance[:, certain] = np.nan
+    return Estimates(names, values, covariance, tuple(np.array(names, dtype=object)[certain]), context)
 
 
-def describe_cases(estimates: Estimates, loadings: Floats, knowledge: Knowledge) -> tuple[tuple[str, str], ...]:
+def describe_cases(estimates: Estimates, loadings: Floats, knowledge: CovarianceKnowledge) -> tuple[Line, ...]:
+    """A line for each estimate with its standard error in each case, unless the covariance is known."""
     if knowledge.complete:
         return ()
     return tuple(
@@ -40,24 +47,26 @@ def describe_cases(estimates: Estimates, loadings: Floats, knowledge: Knowledge)
     )
 
 
-def _cases(estimates: Estimates, loadings: Floats, knowledge: Knowledge) -> pd.DataFrame:
-    worst = np.sqrt(estimates.cov.diagonal())
-    best = worst if knowledge.complete else np.minimum(knowledge.best(loadings), worst)
-    columns = {"worst": worst, "independent": knowledge.independent(loadings) + 0 * worst, "best": best}
-    return pd.DataFrame(columns, list(estimates.names))
+def count_figures(n_moments: int) -> tuple[Line, ...]:
+    """What `compare` shows in place of a number of observations."""
+    return ("Observations", ""), ("Moments", f"{n_moments}")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LinearFit(Fit):
-    """`bse` holds the worst-case standard errors, and `nobs` the number of moments."""
+    """Estimates that are functions of moments whose correlations may be unknown.
+
+    `bse` holds the worst-case standard errors, and `nobs` the number of moments.
+    """
 
     _saved: ClassVar[tuple[str, ...]] = ("standard_errors", "loadings")
-    _knowledge: Knowledge
+    _knowledge: CovarianceKnowledge
     _loadings: Floats  # (moments, estimates)
+    _inherited_facts: tuple[Line, ...]  # the lines of the summary that hold for derived fits too
 
     @property
     def standard_errors(self) -> pd.DataFrame:
-        """In the "worst" and "best" cases that the known entries allow, and with "independent" moments."""
+        """The standard errors in the "worst" and "best" cases that are possible, and with "independent" moments."""
         return self._standard_errors.copy()
 
     @property
@@ -66,85 +75,119 @@ class LinearFit(Fit):
         return pd.DataFrame(self._loadings, self._knowledge.labels.index, list(self._estimates.names), copy=True)
 
     def transform(self, r: Quantities) -> LinearFit:
-        """Functions of the parameters, with worst-case standard errors.
+        """Estimate functions of the parameters by the delta method.
 
-        `r` is an expression, a list or dict of them, or a Python function of a dict of parameters.
+        Parameters
+        ----------
+        r
+            An expression, a list or dict of them, or a Python function of a dict of parameters.
+
+        Returns
+        -------
+        LinearFit
+            Their values, with worst-case standard errors.
         """
         function = self._function().of_quantities(r)
-        values, gradients = self._linearize(function, self._estimates.values)
-        loadings = _without_rounding(self._loadings, gradients)
+        values, loadings = self._values_and_loadings(function)
         return LinearFit(**self._derived(f"Delta method on {self._title}", function.labels, values, loadings))
 
     def joint_test(
         self, r: Restrictions, *, method: Literal["trace", "bonferroni"] = "trace"
     ) -> WorstCaseTest | BonferroniTest | ChiSquareTest:
-        """Test that `r` is zero: equations, a dict of values, or a Python function of a dict of parameters.
+        """Test equalities in the parameters, whatever the unknown correlations are.
 
-        "trace" takes the Wald statistic for uncorrelated moments, with a worst-case critical value; if the whole
-        covariance is known, it is Wald's test. "bonferroni" takes the largest worst-case t-ratio.
+        Parameters
+        ----------
+        r
+            Equations, a dict of values, or a Python function of a dict of parameters that is zero under the null.
+        method
+            "trace" takes the Wald statistic for uncorrelated moments, with a worst-case critical value.
+            "bonferroni" takes the largest worst-case t-ratio.
+
+        Returns
+        -------
+        WorstCaseTest, BonferroniTest or ChiSquareTest
+            The last, which is Wald's test, is what "trace" gives if the whole covariance is known.
         """
         check.one_of("method", method, ("trace", "bonferroni"))
-        function, knowledge = self._function().of_restrictions(r), self._knowledge
-        values, gradients = self._linearize(function, self._estimates.values)
-        loadings, null = _without_rounding(self._loadings, gradients), ", ".join(function.labels)
+        function = self._function().of_restrictions(r)
+        values, loadings = self._values_and_loadings(function)
+        null = ", ".join(function.labels)
+        test: WorstCaseTest | BonferroniTest | ChiSquareTest | None
         if method == "bonferroni":
-            if (errors := knowledge.worst(loadings)).all():
-                return BonferroniTest._of(null, values, errors)
-        elif knowledge.complete:
-            if (statistic := quadratic_form(values, knowledge.covariance(loadings))) is not None:
-                return ChiSquareTest("Wald test", null, statistic, len(values))
-        elif (sizes := knowledge.independent(loadings)).all():
-            _, spreads, axes = np.linalg.svd(knowledge.standardize(loadings) / sizes, full_matrices=False)
-            if np.count_nonzero(spreads > 1e-8) == len(values):
-                whiten = axes.T / spreads / sizes[:, None]
-                return WorstCaseTest._of("Joint test", null, values @ whiten, loadings @ whiten, knowledge)
-        raise InputError(
-            f"The restrictions {check.quoted(function.labels)} repeat each other, or some combination of them has no "
-            "sampling error."
-        )
+            test = _bonferroni_test(null, values, loadings, self._knowledge)
+        elif self._knowledge.complete:
+            test = _wald_test(null, values, loadings, self._knowledge)
+        else:
+            test = _trace_test(null, values, loadings, self._knowledge)
+        if test is None:
+            raise InputError(
+                f"The restrictions {check.quoted(function.labels)} repeat each other, or some combination of them has "
+                "no sampling error."
+            )
+        return test
 
     def wald_test(self, restrictions: Restrictions) -> Any:
-        """The same as `joint_test`."""
+        """Test equalities in the parameters. This is `joint_test` with its default method."""
         return self.joint_test(restrictions)
 
     @cached_property
     def _standard_errors(self) -> pd.DataFrame:
         return _cases(self._estimates, self._loadings, self._knowledge)
 
+    def _why_no_influence(self) -> str:
+        return "it comes from a calibration, which sees only the moments, and not the rows of data behind them"
+
     def _varying(self) -> Bools:
         """The estimates in which functions are differentiated."""
-        return self._loadings.any(axis=0)  # type: ignore[return-value]
+        return np.asarray(self._loadings.any(axis=0))
 
     def _function(self) -> ParameterFunction:
         names = self._estimates.names
-        return ParameterFunction(
-            names, np.array(names, dtype=object)[self._varying()].tolist(), self._estimates.context
-        )
+        varying = np.array(names, dtype=object)[self._varying()].tolist()
+        return ParameterFunction(names, varying, self._estimates.context)
 
     def _linearize(self, function: ParameterFunction, at: Floats) -> tuple[Floats, Floats]:
-        """Its values, and its gradients as columns with a row for every estimate."""
-        varying, errors = self._varying(), self._knowledge.independent(self._loadings)
-        scales = np.where(errors > 0, errors, 0.1 * np.where(at == 0, 1.0, np.abs(at)))
+        """The function's values, and its gradients as columns with a row for every estimate."""
+        varying = self._varying()
+        errors = self._knowledge.independent(self._loadings)
+        magnitudes = np.where(at == 0, 1.0, np.abs(at))
+        scales = np.where(errors > 0, errors, 0.1 * magnitudes)
         values, jacobian = function.finite_linearization(at, scales[varying])
         return values, np.eye(len(at))[:, varying] @ jacobian.T
 
+    def _values_and_loadings(self, function: ParameterFunction) -> tuple[Floats, Floats]:
+        """The function at the estimates, and its loadings on the moments."""
+        values, gradients = self._linearize(function, self._estimates.values)
+        loadings = self._loadings @ gradients
+        # Terms that cancel leave a zero, as for a function that an exact moment pins down.
+        rounding = 1e-9 * (np.abs(self._loadings) @ np.abs(gradients))
+        return values, np.where(np.abs(loadings) > rounding, loadings, 0.0)
+
     def _derived(self, title: str, names: tuple[str, ...], values: Floats, loadings: Floats) -> dict[str, Any]:
+        """The fields of a fit of other quantities from the same moments."""
         context = self._estimates.context if names == self._estimates.names else ()
         estimates = estimates_from(names, values, loadings, self._knowledge, context)
         return {
             "_title": title,
             "_estimates": estimates,
             "_diagnostics": describe_cases(estimates, loadings, self._knowledge),
-            "_facts": tuple(fact for fact in self._facts if fact[0] in ("Moments", "Covariance", "Standard errors")),
-            "_figures": self._figures[:2],
+            "_facts": self._inherited_facts,
+            "_inherited_facts": self._inherited_facts,
+            "_figures": count_figures(self.nobs),
             "_knowledge": self._knowledge,
             "_loadings": loadings,
-            **{name: getattr(self, name) for name in ("warnings", "nobs", "converged", "at_bound")},
+            "warnings": self.warnings,
+            "nobs": self.nobs,
+            "converged": self.converged,
+            "at_bound": self.at_bound,
         }
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class EfficientFit(LinearFit):
+    """Estimates that each use the moments which give them the least worst-case standard error."""
+
     _saved: ClassVar[tuple[str, ...]] = (*LinearFit._saved, "selected")
     _conditions: Labels
     _selected: Bools
@@ -155,7 +198,41 @@ class EfficientFit(LinearFit):
         return pd.DataFrame(self._selected, self._conditions.index, list(self._estimates.names), copy=True)
 
 
-def _without_rounding(loadings: Floats, gradients: Floats) -> Floats:
-    """Their product, with zeros where terms cancel, as for a function that an exact moment pins down."""
-    product = loadings @ gradients
-    return np.where(np.abs(product) > 1e-9 * (np.abs(loadings) @ np.abs(gradients)), product, 0.0)
+def _cases(estimates: Estimates, loadings: Floats, knowledge: CovarianceKnowledge) -> pd.DataFrame:
+    """The table `standard_errors`, which is NaN for the estimates that are shown as fixed."""
+    worst = np.sqrt(estimates.cov.diagonal())
+    independent = np.where(np.isnan(worst), np.nan, knowledge.independent(loadings))
+    best = worst
+    if not knowledge.complete:
+        best = np.minimum(knowledge.best(loadings), worst)
+    return pd.DataFrame({"worst": worst, "independent": independent, "best": best}, list(estimates.names))
+
+
+def _bonferroni_test(
+    null: str, values: Floats, loadings: Floats, knowledge: CovarianceKnowledge
+) -> BonferroniTest | None:
+    """The test of the largest t-ratio, or None if some value has no error."""
+    errors = knowledge.worst(loadings)
+    if not errors.all():
+        return None
+    return BonferroniTest(null, float(np.abs(values / errors).max()), len(values))
+
+
+def _wald_test(null: str, values: Floats, loadings: Floats, knowledge: CovarianceKnowledge) -> ChiSquareTest | None:
+    """Wald's test, or None if the covariance of the values is singular."""
+    statistic = quadratic_form(values, knowledge.covariance(loadings))
+    if statistic is None:
+        return None
+    return ChiSquareTest("Wald test", null, statistic, len(values))
+
+
+def _trace_test(null: str, values: Floats, loadings: Floats, knowledge: CovarianceKnowledge) -> WorstCaseTest | None:
+    """The worst-case test of the Wald form for uncorrelated moments, or None if that form is singular."""
+    errors = knowledge.independent(loadings)
+    if not errors.all():
+        return None
+    _, deviations, axes = np.linalg.svd(knowledge.standardize(loadings) / errors, full_matrices=False)
+    if np.count_nonzero(deviations > 1e-8) != len(values):
+        return None
+    whitening = axes.T / deviations / errors[:, None]
+    return worst_case_test("Joint test", null, values @ whitening, loadings @ whitening, knowledge)

@@ -2,51 +2,72 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from tiltcore._errors import ConvergenceError
-from tiltcore._types import Floats
-from tiltcore.estimators.calibration.correlations import Blocks, Pattern
-from tiltcore.estimators.calibration.knowledge import Knowledge
+from tiltcore._types import Floats, Indices
+from tiltcore.estimators.calibration.correlations import KnownBlocks, KnownPattern
+from tiltcore.estimators.calibration.knowledge import CovarianceKnowledge
 from tiltcore.numerics.semidefinite import Entries, maximize_trace
 
+# Given a unit vector, and orthonormal directions at right angles to it, finds the move along those that minimises
+# some norm.
+_NormMinimizer: TypeAlias = Callable[[Floats, Floats], Floats]
 
-def select(knowledge: Knowledge, slopes: Floats, noise: Floats, gradients: Floats, offsets: Floats) -> Floats:
-    """For each column of `gradients`, the z with slopes'z = gradient that is best for the loadings noise'z + offset.
 
-    `slopes` is (conditions, parameters) and `noise` (conditions, moments), with rows of similar size.
+def select(
+    knowledge: CovarianceKnowledge, jacobian: Floats, moment_jacobian: Floats, gradients: Floats, offsets: Floats
+) -> Floats:
+    """For each column of `gradients`, the best z with jacobian'z = gradient.
+
+    The best has the least worst-case standard error for the loadings moment_jacobian'z + offset. `jacobian` is
+    (conditions, parameters) and `moment_jacobian` (conditions, moments), with rows of similar size.
     """
-    count, sizes = slopes.shape[1], np.linalg.norm(slopes, axis=0)
-    axes, triangle = np.linalg.qr(slopes / sizes, mode="complete")
-    aims = np.linalg.solve(triangle[:count].T, gradients / sizes[:, None])
-    chosen, free = axes[:, :count] @ aims, axes[:, count:]
-    effects, offsets, correlations = (
-        knowledge.standardize(noise.T),
-        knowledge.standardize(offsets),
-        knowledge.correlations,
-    )
-    if not free.size:
-        return np.asarray(chosen)
-    if isinstance(correlations, Blocks) and correlations.diagonal:
+    n_parameters = jacobian.shape[1]
+    scales = np.linalg.norm(jacobian, axis=0)
+    axes, triangle = np.linalg.qr(jacobian / scales, mode="complete")
+    # The constraint fixes z along the first axes, and leaves it open along the others.
+    fixed_axes = axes[:, :n_parameters]
+    open_axes = axes[:, n_parameters:]
+    chosen: Floats = fixed_axes @ np.linalg.solve(triangle[:n_parameters].T, gradients / scales[:, None])
+    effects = knowledge.standardize(moment_jacobian.T)
+    offsets = knowledge.standardize(offsets)
+    correlations = knowledge.correlations
+    if not open_axes.size:
+        return chosen
+
+    if isinstance(correlations, KnownBlocks) and correlations.diagonal:
+        # With the variances alone, the worst case is the summed size of the standardised loadings.
         starts = effects @ chosen + offsets
-        if effects.shape == (len(axes),) * 2 and np.allclose(effects, np.eye(len(axes)), rtol=0, atol=1e-14):
-            return np.column_stack([_least_sum(axes[:, :count], start) for start in starts.T]) - offsets
-        left, lengths, right = np.linalg.svd(effects @ free)
-        rank = np.count_nonzero(lengths > 1e-10)
-        moves = np.column_stack([_least_sum(left[:, rank:], start) for start in starts.T]) - starts
-        return np.asarray(chosen + free @ (right[:rank].T / lengths[:rank]) @ left[:, :rank].T @ moves)
-    for k, offset in enumerate(offsets.T):
-        stacked = np.column_stack([effects @ chosen[:, k] + offset, effects @ free])
-        if isinstance(correlations, Pattern):
-            chosen[:, k] += free @ _shortest(correlations.basis.T @ stacked, _semidefinite_program, correlations)
-        else:
-            parts = correlations.whiten(stacked)
-            solver = _cone_program if len(parts) > 1 else None
-            chosen[:, k] += free @ _shortest(np.vstack(parts), solver, [len(part) for part in parts])
-    return np.asarray(chosen)
+        if effects.shape == axes.shape and np.allclose(effects, np.eye(len(axes)), rtol=0, atol=1e-14):
+            return _least_sums(fixed_axes, starts) - offsets
+        left, singular_values, right = np.linalg.svd(effects @ open_axes)
+        rank = np.count_nonzero(singular_values > 1e-10)
+        moves = _least_sums(left[:, rank:], starts) - starts
+        return np.asarray(chosen + open_axes @ (right[:rank].T / singular_values[:rank]) @ left[:, :rank].T @ moves)
+
+    for column, offset in enumerate(offsets.T):
+        stacked = np.column_stack([effects @ chosen[:, column] + offset, effects @ open_axes])
+        chosen[:, column] += open_axes @ _best_move(correlations, stacked)
+    return chosen
+
+
+def _best_move(correlations: KnownBlocks | KnownPattern, stacked: Floats) -> Floats:
+    """The w that gives the loadings stacked[:, 0] + stacked[:, 1:] w their least worst-case standard error."""
+    if isinstance(correlations, KnownPattern):
+        return _shortest(correlations.basis.T @ stacked, functools.partial(_semidefinite_program, correlations))
+    parts = correlations.whiten(stacked)
+    if len(parts) == 1:
+        return _shortest(parts[0], None)
+    return _shortest(np.vstack(parts), functools.partial(_cone_program, [len(part) for part in parts]))
+
+
+def _least_sums(axes: Floats, starts: Floats) -> Floats:
+    return np.column_stack([_least_sum(axes, start) for start in starts.T])
 
 
 def _least_sum(axes: Floats, start: Floats) -> Floats:
@@ -57,40 +78,54 @@ def _least_sum(axes: Floats, start: Floats) -> Floats:
     """
     from scipy import optimize
 
-    if not (scale := float(np.linalg.norm(aim := start @ axes))) > 1e-13 * np.linalg.norm(start):
+    aim = start @ axes
+    scale = float(np.linalg.norm(aim))
+    if not scale > 1e-13 * np.linalg.norm(start):
         return np.zeros(len(start))
+    aim = aim / scale
+    # The unknowns are the positive parts of x, and then its negative parts.
+    matrix = np.hstack([axes.T, -axes.T])
     options: Any = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "presolve": False}
-    matrix, aim = np.hstack([axes.T, -axes.T]), aim / scale
     found = optimize.linprog(np.ones(matrix.shape[1]), A_eq=matrix, b_eq=aim, method="highs-ds", options=options)
     if not found.success:
         raise ConvergenceError(f"The linear program for moment selection failed: {found.message}")
-    sizes, tied = np.array(found.x), np.flatnonzero(found.eqlin.marginals @ matrix > 1 - 1e-8)
-    if len(tied) > np.count_nonzero(sizes > 1e-12):
-        stacked = np.vstack([1e6 * matrix[:, tied], np.eye(len(tied))])
-        used = tied[optimize.nnls(stacked, np.append(1e6 * aim, np.zeros(len(tied))))[0] > 1e-10]
-        shortest = np.zeros(len(sizes))
-        shortest[used] = np.linalg.lstsq(matrix[:, used], aim, rcond=1e-8)[0]
-        if np.abs(matrix @ shortest - aim).max() < 1e-8 and np.abs(shortest).sum() < sizes.sum() * (1 + 1e-7):
-            sizes = shortest
-    return np.asarray(scale * (sizes[: len(start)] - sizes[len(start) :]))
+    parts = np.array(found.x)
+    tied = np.flatnonzero(found.eqlin.marginals @ matrix > 1 - 1e-8)
+    if len(tied) > np.count_nonzero(parts > 1e-12):
+        parts = _shortest_of_ties(matrix, aim, tied, parts)
+    return np.asarray(scale * (parts[: len(start)] - parts[len(start) :]))
 
 
-def _shortest(stacked: Floats, solver: Callable[[Floats, Floats, Any], Floats] | None, shape: Any) -> Floats:
-    """The w that minimises a norm of stacked[:, 0] + stacked[:, 1:] w; without a solver, the Euclidean one.
+def _shortest_of_ties(matrix: Floats, aim: Floats, tied: Indices, vertex: Floats) -> Floats:
+    """The shortest solution that uses only the tied unknowns, or the vertex if that one is no solution or is worse."""
+    from scipy import optimize
 
-    The solver is given a unit vector, and orthonormal directions at right angles to it.
-    """
-    left, sizes, right = np.linalg.svd(stacked[:, 1:], full_matrices=False)
-    kept = sizes > 1e-10
-    directions, coordinates = left[:, kept], -stacked[:, 0] @ left[:, kept]
-    nearest = stacked[:, 0] + directions @ coordinates
+    heavily_constrained = np.vstack([1e6 * matrix[:, tied], np.eye(len(tied))])
+    approximate = optimize.nnls(heavily_constrained, np.append(1e6 * aim, np.zeros(len(tied))))[0]
+    used = tied[approximate > 1e-10]
+    shortest = np.zeros(len(vertex))
+    shortest[used] = np.linalg.lstsq(matrix[:, used], aim, rcond=1e-8)[0]
+    feasible = np.abs(matrix @ shortest - aim).max() < 1e-8
+    if feasible and np.abs(shortest).sum() < vertex.sum() * (1 + 1e-7):
+        return shortest
+    return vertex
+
+
+def _shortest(stacked: Floats, minimizer: _NormMinimizer | None) -> Floats:
+    """The w that minimises a norm of stacked[:, 0] + stacked[:, 1:] w; without a minimizer, the Euclidean one."""
+    start = stacked[:, 0]
+    left, singular_values, right = np.linalg.svd(stacked[:, 1:], full_matrices=False)
+    kept = singular_values > 1e-10
+    directions = left[:, kept]
+    coordinates = -start @ directions
+    nearest = start + directions @ coordinates
     length = np.linalg.norm(nearest)
-    if solver is not None and kept.any() and length > 1e-12 * np.linalg.norm(stacked[:, 0]):
-        coordinates += length * solver(nearest / length, directions, shape)
-    return (coordinates / sizes[kept]) @ right[kept]  # type: ignore[no-any-return]
+    if minimizer is not None and kept.any() and length > 1e-12 * np.linalg.norm(start):
+        coordinates += length * minimizer(nearest / length, directions)
+    return np.asarray((coordinates / singular_values[kept]) @ right[kept])
 
 
-def _cone_program(start: Floats, directions: Floats, sizes: list[int]) -> Floats:
+def _cone_program(block_sizes: list[int], start: Floats, directions: Floats) -> Floats:
     """Minimise the sum over blocks of their Euclidean lengths."""
     try:
         import clarabel
@@ -98,38 +133,45 @@ def _cone_program(start: Floats, directions: Floats, sizes: list[int]) -> Floats
         raise ImportError("Selection with known blocks needs Clarabel, or tiltcore's 'conic' extra.") from error
     from scipy import sparse
 
-    count, heads = directions.shape[1], np.cumsum([0, *sizes[:-1]])
+    n_directions = directions.shape[1]
+    n_blocks = len(block_sizes)
+    n_unknowns = n_directions + n_blocks
     # Each cone starts with a variable of its own, which bounds the length of the rest.
-    padded = np.hstack([directions, np.zeros((len(start), len(sizes)))])
-    matrix = np.insert(padded, heads, np.eye(len(sizes), count + len(sizes), count), axis=0)
+    heads = np.cumsum([0, *block_sizes[:-1]])
+    padded = np.hstack([directions, np.zeros((len(start), n_blocks))])
+    matrix = np.insert(padded, heads, np.eye(n_blocks, n_unknowns, n_directions), axis=0)
+
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads = False, 1
+    settings.verbose = False
+    settings.max_threads = 1
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
     settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-7
     found = clarabel.DefaultSolver(
-        sparse.csc_matrix((matrix.shape[1],) * 2),
-        np.repeat([0.0, 1.0], [count, len(sizes)]),
+        sparse.csc_matrix((n_unknowns, n_unknowns)),
+        np.repeat([0.0, 1.0], [n_directions, n_blocks]),
         sparse.csc_matrix(-matrix),
         np.insert(start, heads, 0.0),
-        [clarabel.SecondOrderConeT(size + 1) for size in sizes],
+        [clarabel.SecondOrderConeT(size + 1) for size in block_sizes],
         settings,
     ).solve()
     if str(found.status) not in ("Solved", "AlmostSolved"):
         raise ConvergenceError(f"The cone program for moment selection failed: {found.status}.")
-    return np.array(found.x[:count])
+    return np.array(found.x[:n_directions])
 
 
-def _semidefinite_program(start: Floats, directions: Floats, pattern: Pattern) -> Floats:
+def _semidefinite_program(pattern: KnownPattern, start: Floats, directions: Floats) -> Floats:
     """The dual of maximising 2 start'v - t, where [[X, v], [v', t]] is semidefinite and directions'v = 0."""
     from scipy.linalg import block_diag
 
-    own, (moments, size), count = pattern.entries, pattern.basis.shape, directions.shape[1]
+    stated = pattern.entries
+    n_moments, size = pattern.basis.shape
+    n_directions = directions.shape[1]
     entries = Entries(
-        np.append(own.rows, moments + np.arange(count)),
-        np.append(own.columns, np.full(count, moments + count)),
-        np.append(own.values, np.zeros(count)),
-        np.append(own.signs, np.zeros(count)),
+        np.append(stated.rows, n_moments + np.arange(n_directions)),
+        np.append(stated.columns, np.full(n_directions, n_moments + n_directions)),
+        np.append(stated.values, np.zeros(n_directions)),
+        np.append(stated.signs, np.zeros(n_directions)),
         block_diag(np.hstack([pattern.basis.T, directions]), [[1.0]]),
     )
     objective = np.block([[np.zeros((size, size)), start[:, None]], [start[None], -np.ones((1, 1))]])
-    return -maximize_trace(objective, entries).multipliers[-count:] / 2
+    return -maximize_trace(objective, entries).multipliers[-n_directions:] / 2

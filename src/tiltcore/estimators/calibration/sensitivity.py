@@ -15,79 +15,94 @@ import pandas as pd
 from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError
 from tiltcore._types import Floats
-from tiltcore.estimators.calibration.estimator import Estimator
+from tiltcore.estimators.calibration.estimator import DistanceEstimator
 from tiltcore.numerics.differences import difference
 from tiltcore.numerics.rank import dependent_columns
 
 Kind: TypeAlias = Literal["bias", "noise", "noise_fundamental", "removal", "removal_fundamental", "weighting"]
 
 
-def sensitivity(estimator: Estimator, kind: Kind) -> pd.DataFrame:
+def sensitivity(estimator: DistanceEstimator, kind: Kind) -> pd.DataFrame:
+    """That measure, with a row for each free parameter and a column for each moment or condition."""
     check.one_of("kind", kind, get_args(Kind))
-    system, measures = estimator.system, _Measures(estimator)
-    by_moment = kind == "bias" or kind.startswith("noise")
-    labels = system.knowledge.labels if by_moment else system.conditions.labels
+    system = estimator.system
+    labels = system.conditions.labels
+    if kind in ("bias", "noise", "noise_fundamental"):
+        labels = system.knowledge.labels
     with np.errstate(invalid="ignore", divide="ignore"):
-        table = getattr(measures, kind)()
+        table = getattr(_Measures(estimator), kind)()
     return pd.DataFrame(table.T, index=list(system.parameters.free_names), columns=labels.index)
 
 
 class _Measures:
-    """Each is (moments, free parameters)."""
+    """A method for each kind of sensitivity, which returns an array (moments, free parameters)."""
 
-    def __init__(self, estimator: Estimator) -> None:
-        self._estimator, self._knowledge, parameters = (
-            estimator,
-            estimator.system.knowledge,
-            estimator.system.parameters,
-        )
-        self._gradients, self._count = np.eye(len(parameters.names))[:, parameters.free], len(estimator.linear.errors)
+    def __init__(self, estimator: DistanceEstimator) -> None:
+        parameters = estimator.system.parameters
+        self._estimator = estimator
+        self._knowledge = estimator.system.knowledge
+        self._gradients = np.eye(len(parameters.names))[:, parameters.free]
+        self._n_conditions = len(estimator.linear.errors)
+        self._shape = (self._n_conditions, len(parameters.free))
 
     def bias(self) -> Floats:
-        return -self._estimator.loadings(self._estimator.response, self._gradients)
+        """Minus the derivative of the estimate in the moment."""
+        return -self._estimator.loadings(self._estimator.combinations(self._gradients), self._gradients)
 
     def noise(self) -> Floats:
-        return self._noise(self._estimator.response)
+        """The elasticity of the estimate's variance in the moment's."""
+        return self._noise(self._estimator.combinations(self._gradients))
 
     def noise_fundamental(self) -> Floats:
+        """The elasticity of the efficient estimate's variance in the moment's."""
         return self._noise(self._estimator.efficient(self._gradients))
 
     def removal(self) -> Floats:
-        estimator, table = self._estimator, np.full((self._count, self._gradients.shape[1]), np.inf)
-        for k in range(self._count):
-            weighting = estimator.weighting.without(k)
+        """The relative rise in the estimate's variance without the condition, which is infinite if it is needed."""
+        estimator = self._estimator
+        variances = np.full(self._shape, np.inf)
+        for position in range(self._n_conditions):
+            weight = estimator.weight.without(position)
             try:
-                weighting.require_identification(estimator.linear, estimator.system, "the estimate")
+                weight.require_identification(estimator.linear, estimator.system, "the estimate")
             except IdentificationError:
                 continue
-            table[k] = self._variances(replace(estimator, weighting=weighting).response)
-        return np.asarray(table / self._variances(estimator.response) - 1)
+            variances[position] = self._variances(replace(estimator, weight=weight).response)
+        return np.asarray(variances / self._variances(estimator.response) - 1)
 
     def removal_fundamental(self) -> Floats:
-        estimator, table = self._estimator, np.full((self._count, self._gradients.shape[1]), np.inf)
-        for k, others in enumerate(~np.eye(self._count, dtype=bool)):
-            slopes = estimator.linear.standard_slopes[others]
-            if len(slopes) and not dependent_columns(slopes, estimator.system.parameters.free_names, 1e-7):
-                table[k] = self._variances(estimator.efficient(self._gradients, others))
-        return np.asarray(table / self._variances(estimator.efficient(self._gradients)) - 1)
+        """The relative rise in the efficient estimate's variance without the condition."""
+        estimator = self._estimator
+        variances = np.full(self._shape, np.inf)
+        for position, others in enumerate(~np.eye(self._n_conditions, dtype=bool)):
+            jacobian = estimator.linear.standard_jacobian[others]
+            if len(jacobian) and not dependent_columns(jacobian, estimator.system.parameters.free_names, 1e-7):
+                variances[position] = self._variances(estimator.efficient(self._gradients, others))
+        return np.asarray(variances / self._variances(estimator.efficient(self._gradients)) - 1)
 
     def weighting(self) -> Floats:
-        estimator, table = self._estimator, np.empty((self._count, self._gradients.shape[1]))
-        slopes, (response, inverse) = estimator.linear.slopes, estimator.weighting.response(estimator.linear)
+        """The elasticity of the estimate's variance in the condition's diagonal entry of the weight matrix."""
+        estimator = self._estimator
+        jacobian = estimator.linear.jacobian
+        response, inverse_hessian = estimator.weight.response(estimator.linear)
+        annihilator = np.eye(self._n_conditions) - response @ jacobian.T
         # A known variance is quadratic in the combinations, so a central difference of any length is exact.
-        step, left = 1.0 if self._knowledge.complete else 1e-4, np.eye(self._count) - response @ slopes.T
-        for k, weight in enumerate(estimator.weighting.matrix.diagonal()):
-            direction = weight * np.outer(left[:, k], slopes[k] @ inverse)
-            table[k] = difference(self._variances, response, step, direction)
-        return table / self._variances(response)
+        step = 1.0 if self._knowledge.complete else 1e-4
+        derivatives = np.empty(self._shape)
+        for position, weight in enumerate(estimator.weight.matrix.diagonal()):
+            direction = weight * np.outer(annihilator[:, position], jacobian[position] @ inverse_hessian)
+            derivatives[position] = difference(self._variances, response, step, direction)
+        return derivatives / self._variances(response)
 
     def _noise(self, combinations: Floats) -> Floats:
         knowledge = self._knowledge
         if not (knowledge.complete or knowledge.variances_only):
             raise InputError("The noise measures need either the whole covariance, or the variances alone.")
         loadings = self._estimator.loadings(combinations, self._gradients)
-        shares: Floats = np.abs(loadings) * knowledge.se[:, None] / knowledge.worst(loadings)
-        return shares**2 if knowledge.complete else shares
+        fractions: Floats = np.abs(loadings) * knowledge.se[:, None] / knowledge.worst(loadings)
+        if knowledge.complete:
+            return fractions**2
+        return fractions
 
     def _variances(self, combinations: Floats) -> Floats:
         return self._knowledge.worst(self._estimator.loadings(combinations, self._gradients)) ** 2

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -10,8 +9,8 @@ import numpy as np
 
 from tiltcore._errors import InputError
 from tiltcore._types import Bools, Floats, Indices
-from tiltcore.estimators.calibration.conditions import Conditions, errors_if_any
-from tiltcore.estimators.calibration.knowledge import Knowledge
+from tiltcore.estimators.calibration.conditions import CalibrationConditions
+from tiltcore.estimators.calibration.knowledge import CovarianceKnowledge
 from tiltcore.language.model import Parameters
 from tiltcore.numerics.differences import Differences, first_steps
 
@@ -21,120 +20,173 @@ _LEAST_EXTERNAL_STEP = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Linearization:
-    """To first order the errors are `errors` + noise (change in the moments) - slopes (change in x).
+    """To first order the errors are `errors` + moment_jacobian (change in the moments) - jacobian (change in x).
 
     Here the moments include the fixed parameters that have errors.
     """
 
-    x: Floats
+    x: Floats  # the free parameters
     errors: Floats
-    slopes: Floats
-    noise: Floats
+    jacobian: Floats  # (conditions, free parameters)
+    moment_jacobian: Floats  # (conditions, moments)
     units: Floats  # each condition's standard error, with uncorrelated moments; a stand-in where that is zero
     exact: Bools  # where it is
     roughness: Floats  # by parameter: how far a numerical derivative moves, relatively, when its step is doubled
 
     @property
-    def standard_slopes(self) -> Floats:
-        return self.slopes / self.units[:, None]
+    def standard_jacobian(self) -> Floats:
+        """The Jacobian of the conditions in their standard errors."""
+        return self.jacobian / self.units[:, None]
 
 
-class System:
+class CalibrationSystem:
+    """The conditions together with the data's moments, as a function of the free parameters x.
+
+    `external` holds the positions of the fixed parameters that have errors. Numerical derivatives move the
+    conditions by about `step` standard errors.
+    """
+
     def __init__(
-        self, conditions: Conditions, parameters: Parameters, moments: Floats, knowledge: Knowledge, step: float
+        self,
+        conditions: CalibrationConditions,
+        parameters: Parameters,
+        moments: Floats,
+        knowledge: CovarianceKnowledge,
+        step: float,
     ) -> None:
-        self.conditions, self.parameters, self.moments, self.knowledge = conditions, parameters, moments, knowledge
-        self.external = np.array([parameters.names.index(name) for name in knowledge.labels.names[len(moments) :]], int)
-        self.step, self._se = step, knowledge.se[: len(moments)]
-        point, count = self.point(parameters.start), len(parameters.names)
-        limits = np.full((2, len(point)), [[-math.inf], [math.inf]])
-        limits[:, parameters.free] = parameters.lower, parameters.upper
-        self.differences = Differences(functools.partial(errors_if_any, conditions), limits, step)
-        self._steps = first_steps(point)
-        self._steps[self.external] = max(step, _LEAST_EXTERNAL_STEP) * knowledge.se[len(moments) :]
-        self._steps[count:] = step * self._se
+        self.conditions = conditions
+        self.parameters = parameters
+        self.moments = moments
+        self.knowledge = knowledge
+        self.step = step
+        n_moments = len(moments)
+        self.external = np.array([parameters.names.index(name) for name in knowledge.labels.names[n_moments:]], int)
+        self._moment_se = knowledge.se[:n_moments]
 
-        errors = conditions.errors(point)
-        if (wrong := ~np.isfinite(errors)).any():
+        start = self.point(parameters.start)
+        limits = np.full((2, len(start)), [[-math.inf], [math.inf]])
+        limits[0, parameters.free] = parameters.lower
+        limits[1, parameters.free] = parameters.upper
+        self.differences = Differences(conditions.errors_if_any, limits, step)
+        self._steps = first_steps(start)
+        self._steps[self.external] = max(step, _LEAST_EXTERNAL_STEP) * knowledge.se[n_moments:]
+        self._steps[len(parameters.names) :] = step * self._moment_se
+        self._check_and_size_steps(start)
+
+    def point(self, x: Floats) -> Floats:
+        """Every parameter and then every moment."""
+        return np.append(self.parameters.complete(x), self.moments)
+
+    def at(self, x: Floats) -> tuple[Floats, Floats] | None:
+        """The errors and the Jacobian, as in `Linearization`, or None where the model has none. Searches use this."""
+        point = self.point(x)
+        free = self.parameters.free
+        errors = self.conditions.errors_if_any(point)
+        if errors is None:
+            return None
+        if self.conditions.numerical:
+            jacobian = -np.column_stack([self._sized_difference(point, errors, position)[0] for position in free])
+        else:
+            jacobian = -self.conditions.derivatives(point, free)
+        if not np.isfinite(jacobian).all():
+            return None
+        return errors, jacobian
+
+    def linearize(self, x: Floats) -> Linearization | None:
+        """All the derivatives, accurately enough for inference, or None where the model has none."""
+        point = self.point(x)
+        free = self.parameters.free
+        errors = self.conditions.errors_if_any(point)
+        if errors is None:
+            return None
+        roughness = np.zeros(len(self.parameters.names))
+        in_free, roughness[free] = self._accurate_derivatives(point, errors, free)
+        in_external, roughness[self.external] = self._accurate_derivatives(point, errors, self.external)
+        in_moments = self._derivatives_in_moments(point, errors)
+        moment_jacobian = np.hstack([in_moments, in_external])
+        if not (np.isfinite(in_free).all() and np.isfinite(moment_jacobian).all()):
+            return None
+        standard_errors = self._standard_errors(in_moments)
+        units = _with_stand_ins(standard_errors, in_free, x)
+        return Linearization(x, errors, -in_free, moment_jacobian, units, standard_errors == 0, roughness)
+
+    def disagreement(self, linear: Linearization) -> Floats:
+        """How far each column of the Jacobian is from a numerical one, relatively."""
+        point = self.point(linear.x)
+        size = self.differences.size
+        gaps = []
+        for position, given in zip(self.parameters.free, linear.jacobian.T, strict=True):
+            numerical = -self._sized_difference(point, linear.errors, position)[0]
+            gaps.append(size(numerical - given) / max(size(given, numerical), 1e-300))
+        return np.array(gaps)
+
+    def _check_and_size_steps(self, start: Floats) -> None:
+        """Check that the model is finite and repeatable at the start, and fit the numerical steps to its scale."""
+        conditions = self.conditions
+        errors = conditions.errors(start)
+        wrong = ~np.isfinite(errors)
+        if wrong.any():
             raise InputError(f"At the start values, the model is not finite for {conditions.labels.quoted(wrong)}.")
-        spreads = self._spreads(self._moment_noise(point, errors))
-        harmless = 1e-3 * step * spreads + 1e-12 * np.abs(errors)
-        if conditions.numerical and (np.abs(conditions.errors(point) - errors) > harmless).any():
+        standard_errors = self._standard_errors(self._derivatives_in_moments(start, errors))
+        harmless = 1e-3 * self.step * standard_errors + 1e-12 * np.abs(errors)
+        if conditions.numerical and (np.abs(conditions.errors(start) - errors) > harmless).any():
             raise InputError(
                 "h gives different values for the same parameters. If it simulates, use the same random numbers in "
                 "every call."
             )
-        gauge = np.divide(1, spreads, out=np.zeros(len(spreads)), where=spreads > 0)
+        gauge = np.divide(1, standard_errors, out=np.zeros(len(errors)), where=standard_errors > 0)
         self.differences = replace(self.differences, gauge=gauge)
         if conditions.numerical:
-            for k in parameters.free:
-                self._steps[k] = self._sized_difference(point, errors, k)[1]
+            for position in self.parameters.free:
+                self._steps[position] = self._sized_difference(start, errors, position)[1]
 
-    def point(self, x: Floats) -> Floats:
-        return np.append(self.parameters.complete(x), self.moments)
+    def _standard_errors(self, in_moments: Floats) -> Floats:
+        """The standard errors of conditions with those derivatives, if the moments were uncorrelated."""
+        return np.asarray(np.linalg.norm(in_moments * self._moment_se, axis=1))
 
-    def at(self, x: Floats) -> tuple[Floats, Floats] | None:
-        """The errors and their slopes, or None where the model has none."""
-        point = self.point(x)
-        if (errors := errors_if_any(self.conditions, point)) is None:
-            return None
-        if self.conditions.numerical:
-            slopes = -np.column_stack([self._sized_difference(point, errors, k)[0] for k in self.parameters.free])
-        else:
-            slopes = -self.conditions.derivatives(point, self.parameters.free)
-        return (errors, slopes) if np.isfinite(slopes).all() else None
-
-    def linearize(self, x: Floats) -> Linearization | None:
-        point, free = self.point(x), self.parameters.free
-        if (errors := errors_if_any(self.conditions, point)) is None:
-            return None
-        roughness = np.zeros(len(self.parameters.names))
-        slopes, roughness[free] = self._careful(point, errors, free)
-        external, roughness[self.external] = self._careful(point, errors, self.external)
-        own = self._moment_noise(point, errors)
-        noise = np.hstack([own, external])
-        if not (np.isfinite(slopes).all() and np.isfinite(noise).all()):
-            return None
-        units = self._spreads(own)
-        exact = units == 0
-        # An exact condition is made as steep as the others, in their standard units.
-        steepness = np.linalg.norm(slopes[~exact] / units[~exact, None], axis=0)
-        reach = np.linalg.norm(slopes[exact][:, steepness > 0] / steepness[steepness > 0], axis=1)
-        units[exact] = np.where(reach > 0, reach, np.maximum(np.abs(slopes[exact]) @ np.abs(x), 1e-280) * 1e-2)
-        units[exact & ~slopes.any(axis=1)] = 1.0
-        return Linearization(x, errors, -slopes, noise, units, exact, roughness)
-
-    def disagreement(self, linear: Linearization) -> Floats:
-        """How far the slopes in each free parameter are from numerical ones, relatively."""
-        point, shares = self.point(linear.x), np.zeros(len(linear.x))
-        for j, (k, given) in enumerate(zip(self.parameters.free, linear.slopes.T, strict=True)):
-            found = -self._sized_difference(point, linear.errors, k)[0]
-            shares[j] = self.differences.size(found - given) / max(self.differences.size(given, found), 1e-300)
-        return shares
-
-    def _spreads(self, noise: Floats) -> Floats:
-        return np.linalg.norm(noise * self._se, axis=1)  # type: ignore[no-any-return]
-
-    def _moment_noise(self, point: Floats, errors: Floats) -> Floats:
+    def _derivatives_in_moments(self, point: Floats, errors: Floats) -> Floats:
+        """The derivatives of the errors in the data's moments, (conditions, moments)."""
         if self.conditions.explicit:
             return np.eye(len(errors))
-        noise, random = np.zeros((len(errors), len(self._se))), np.flatnonzero(self._se > 0)
-        noise[:, random] = self._careful(point, errors, len(self.parameters.names) + random)[0]
-        return noise
+        derivatives = np.zeros((len(errors), len(self.moments)))
+        random = np.flatnonzero(self._moment_se > 0)
+        derivatives[:, random] = self._accurate_derivatives(point, errors, len(self.parameters.names) + random)[0]
+        return derivatives
 
-    def _careful(self, point: Floats, errors: Floats, columns: Indices) -> tuple[Floats, Floats]:
-        """Derivatives, with differences extrapolated from two steps; and how far those two disagree."""
-        slopes, roughness = np.zeros((len(errors), len(columns))), np.zeros(len(columns))
+    def _accurate_derivatives(self, point: Floats, errors: Floats, positions: Indices) -> tuple[Floats, Floats]:
+        """The derivatives of the errors in those entries of the point, and the roughness of each column.
+
+        Numerical ones are extrapolated from two steps, and their roughness is how far those two disagree.
+        """
+        derivatives = np.zeros((len(errors), len(positions)))
+        roughness = np.zeros(len(positions))
+        if not len(positions):
+            return derivatives, roughness
         if not self.conditions.numerical:
-            return self.conditions.derivatives(point, columns) if len(columns) else slopes, roughness
-        for j, k in enumerate(columns):
-            step = self._steps[k]
-            if k in self.parameters.free:
-                near, step = self._sized_difference(point, errors, k)
+            return self.conditions.derivatives(point, positions), roughness
+        for column, position in enumerate(positions):
+            step = self._steps[position]
+            if position in self.parameters.free:
+                near, step = self._sized_difference(point, errors, position)
             else:
-                near = self.differences.difference(point, errors, k, step)
-            slopes[:, j], roughness[j] = self.differences.extrapolated(point, errors, k, near, step)
-        return slopes, roughness
+                near = self.differences.difference(point, errors, position, step)
+            extrapolated = self.differences.extrapolated(point, errors, position, near, step)
+            derivatives[:, column], roughness[column] = extrapolated
+        return derivatives, roughness
 
-    def _sized_difference(self, point: Floats, errors: Floats, k: int) -> tuple[Floats, float]:
-        return self.differences.sized(point, errors, k, self._steps[k])
+    def _sized_difference(self, point: Floats, errors: Floats, position: int) -> tuple[Floats, float]:
+        return self.differences.sized(point, errors, position, self._steps[position])
+
+
+def _with_stand_ins(standard_errors: Floats, derivatives: Floats, x: Floats) -> Floats:
+    """The standard errors, with each zero replaced by a unit that makes its condition as steep as the others."""
+    units = standard_errors.copy()
+    exact = standard_errors == 0
+    steepness = np.linalg.norm(derivatives[~exact] / units[~exact, None], axis=0)
+    measured = steepness > 0
+    relative_steepness = np.linalg.norm(derivatives[exact][:, measured] / steepness[measured], axis=1)
+    # Failing that, the unit is the effect of changing every parameter by one per cent.
+    one_per_cent = np.maximum(np.abs(derivatives[exact]) @ np.abs(x), 1e-280) * 1e-2
+    units[exact] = np.where(relative_steepness > 0, relative_steepness, one_per_cent)
+    units[exact & ~derivatives.any(axis=1)] = 1.0
+    return units

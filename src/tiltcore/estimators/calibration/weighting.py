@@ -1,8 +1,8 @@
-"""The weight matrix W of the distance e'We, and the search for its minimum."""
+"""The weight matrix W of the distance e'We, and how the minimum responds to the errors e."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,143 +11,150 @@ from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError
 from tiltcore._types import Bools, Floats
 from tiltcore.estimators.calibration.labels import Labels
-from tiltcore.estimators.calibration.system import Linearization, System
-from tiltcore.numerics.constrained import Penalty, minimize_subject_to
-from tiltcore.numerics.minima import Descent
-from tiltcore.numerics.optimize import Minimum, Point, accept_stall
+from tiltcore.estimators.calibration.system import CalibrationSystem, Linearization
 from tiltcore.numerics.rank import dependent_columns
 
 
 @dataclass(frozen=True, eq=False)
-class Weighting:
+class DistanceWeight:
     """`matrix` is W. The `held` conditions must hold exactly, as under an infinite weight."""
 
     matrix: Floats
     held: Bools
 
     @classmethod
-    def default(cls, linear: Linearization, targeted: Bools) -> Weighting:
-        return cls(np.diag((targeted & ~linear.exact) / linear.units**2), targeted & linear.exact)
+    def default(cls, linear: Linearization, targeted: Bools) -> DistanceWeight:
+        """Each targeted condition has its inverse variance, or is held if it has no variance."""
+        inverse_variances = (targeted & ~linear.exact) / linear.units**2
+        return cls(np.diag(inverse_variances), targeted & linear.exact)
 
     @classmethod
-    def read(cls, given: Any, labels: Labels, targeted: Bools) -> Weighting:
+    def read(cls, given: Any, labels: Labels, targeted: Bools) -> DistanceWeight:
+        """The user's matrix, or the diagonal of one, without the untargeted conditions."""
         if isinstance(given, str):
             raise InputError("weight must be a matrix or its diagonal. For efficient weights, call fit.efficient().")
-        shape = (
-            () if hasattr(given, "keys") and not hasattr(given, "columns") else check.real_array("weight", given).shape
-        )
-        if len(shape) == 2 and shape[0] == shape[1]:
-            matrix, (positions, values) = np.zeros((len(labels),) * 2), labels.square("weight", given)
+        if _is_square(given):
+            positions, values = labels.square("weight", given)
+            matrix = np.zeros((len(labels), len(labels)))
             matrix[np.ix_(positions, positions)] = values
         else:
             matrix = np.diag(np.where(targeted, labels.vector("weight", given, np.nan), 0.0))
-        sizes = np.sqrt(np.abs(matrix.diagonal()))
-        sizes = np.outer(sizes, sizes)
-        if not np.isfinite(matrix).all() or (np.abs(matrix - matrix.T) > 1e-6 * sizes).any():
+
+        scales = np.sqrt(np.abs(matrix.diagonal()))
+        products = np.outer(scales, scales)
+        if not np.isfinite(matrix).all() or (np.abs(matrix - matrix.T) > 1e-6 * products).any():
             raise InputError("weight must be finite and symmetric, and cover every targeted moment.")
-        if np.linalg.eigvalsh(matrix / np.where(sizes > 0, sizes, 1.0))[0] < -1e-8:
+        if np.linalg.eigvalsh(matrix / np.where(products > 0, products, 1.0))[0] < -1e-8:
             raise InputError("weight must be positive semidefinite.")
-        return cls((matrix + matrix.T) / 2 * np.outer(targeted, targeted), np.zeros(len(labels), dtype=bool))
+        symmetric = (matrix + matrix.T) / 2
+        return cls(symmetric * np.outer(targeted, targeted), np.zeros(len(labels), dtype=bool))
 
     @property
     def targeted(self) -> Bools:
+        """The conditions that are held, or have any weight."""
         return self.held | (self.matrix.diagonal() > 0)
 
-    def without(self, k: int) -> Weighting:
-        kept = np.arange(len(self.held)) != k
-        return Weighting(self.matrix * np.outer(kept, kept), self.held & kept)
+    def distance(self, errors: Floats) -> float:
+        """e'We."""
+        return float(errors @ self.matrix @ errors)
 
-    def root(self) -> Floats:
+    def without(self, position: int) -> DistanceWeight:
+        """The same, with that condition untargeted."""
+        others = np.arange(len(self.held)) != position
+        return DistanceWeight(self.matrix * np.outer(others, others), self.held & others)
+
+    def factor(self) -> Floats:
         """R with R'R = W, and independent rows."""
-        sizes = np.sqrt(self.matrix.diagonal())
-        if np.count_nonzero(self.matrix) == np.count_nonzero(sizes):
-            return np.diag(sizes)[sizes > 0]
-        units = np.where(sizes > 0, sizes, 1.0)
-        values, directions = np.linalg.eigh(self.matrix / np.outer(units, units))
-        return (directions[:, values > 1e-13] * np.sqrt(values[values > 1e-13])).T * sizes  # type: ignore[no-any-return]
+        scales = np.sqrt(self.matrix.diagonal())
+        is_diagonal = np.count_nonzero(self.matrix) == np.count_nonzero(scales)
+        if is_diagonal:
+            return np.diag(scales)[scales > 0]
+        units = np.where(scales > 0, scales, 1.0)
+        eigenvalues, directions = np.linalg.eigh(self.matrix / np.outer(units, units))
+        positive = eigenvalues > 1e-13
+        return np.asarray((directions[:, positive] * np.sqrt(eigenvalues[positive])).T * scales)
 
-    def standard_root(self, linear: Linearization) -> Floats:
-        """A root with the same minimum, on the scale of standard errors."""
-        root, targeted = self.root(), self.matrix.diagonal() > 0
-        if len(root) == targeted.sum() == len(linear.x) - self.held.sum():
+    def scaled_factor(self, linear: Linearization) -> tuple[Floats, float]:
+        """R / c and c, which is the typical standard error of an entry of R e. It is 1 if R has no rows."""
+        factor = self.factor()
+        if not len(factor):
+            return factor, 1.0
+        row_errors = np.linalg.norm(factor * linear.units, axis=1)
+        typical = float(np.exp(np.log(row_errors).mean()))
+        return factor / typical, typical
+
+    def search_factor(self, linear: Linearization) -> Floats:
+        """The factor of a weight that has the same minimum, on the scale of standard errors."""
+        factor = self.scaled_factor(linear)[0]
+        weighted = self.matrix.diagonal() > 0
+        if len(factor) == weighted.sum() == len(linear.x) - self.held.sum():
             # The conditions can all be met, so their weights do not matter.
-            return np.diag(1 / linear.units)[targeted]
-        return root / np.exp(np.log(np.linalg.norm(root * linear.units, axis=1)).mean())  # type: ignore[no-any-return]
+            return np.diag(1 / linear.units)[weighted]
+        return factor
 
-    def require_order(self, parameters: int) -> None:
-        if (count := len(self.root()) + int(self.held.sum())) < parameters:
+    def constraints(self, linear: Linearization) -> Floats:
+        """The matrix that picks the held conditions from the errors, in their units."""
+        return np.diag(1 / linear.units)[self.held]
+
+    def require_order(self, n_free: int) -> None:
+        """Raise an error unless there are as many targeted conditions as free parameters."""
+        count = len(self.factor()) + int(self.held.sum())
+        if count < n_free:
             moments = check.counted(count, "targeted moment")
-            raise IdentificationError(f"{moments} cannot identify {check.counted(parameters, 'free parameter')}.")
+            raise IdentificationError(f"{moments} cannot identify {check.counted(n_free, 'free parameter')}.")
 
-    def require_identification(self, linear: Linearization, system: System, where: str) -> None:
-        names, labels = system.parameters.free_names, system.conditions.labels
-        held, root = linear.standard_slopes[self.held], self.root()
+    def require_identification(self, linear: Linearization, system: CalibrationSystem, where: str) -> None:
+        """Raise an error unless the Jacobian of the targeted conditions, and that of the held ones, has full rank."""
+        names = system.parameters.free_names
         self.require_order(len(names))
+        factor = self.factor()
+        held_rows = linear.standard_jacobian[self.held]
         # Each row at the same length, so that only the directions count and not the weights.
-        rows = np.vstack([root / np.linalg.norm(root * linear.units, axis=1)[:, None] @ linear.slopes, held])
-        if flat := dependent_columns(rows, names, 1e-7 if system.conditions.numerical else 1e-10):
+        weighted_rows = factor / np.linalg.norm(factor * linear.units, axis=1)[:, None] @ linear.jacobian
+        rows = np.vstack([weighted_rows, held_rows])
+        tolerance = 1e-7 if system.conditions.numerical else 1e-10
+        flat = dependent_columns(rows, names, tolerance)
+        if flat:
             raise IdentificationError(
                 f"At {where}, the targeted moments do not move with {check.quoted(flat)}, or with some combination of "
                 "them. Fix one, add a moment, or try other start values."
             )
-        exact = np.array(labels.names)[self.held].tolist()
-        if exact and (clash := dependent_columns((held / np.linalg.norm(rows, axis=0)).T, exact, 1e-7)):
+        if not self.held.any():
+            return
+        held_names = system.conditions.labels.names_at(self.held)
+        clashing = dependent_columns((held_rows / np.linalg.norm(rows, axis=0)).T, held_names, 1e-7)
+        if clashing:
             raise IdentificationError(
-                f"The parameters cannot match {check.quoted(clash)} exactly, since those do not move independently. "
+                f"The parameters cannot match {check.quoted(clashing)} exactly, since those do not move independently. "
                 "Give a standard error, or leave one untargeted."
             )
 
     def response(self, linear: Linearization) -> tuple[Floats, Floats]:
-        """Z, (conditions, parameters), such that the estimate moves by Z'e; and the inverse of slopes'W slopes."""
-        sizes, root, count = np.linalg.norm(linear.standard_slopes, axis=0), self.root(), int(self.held.sum())
-        slopes, picked = linear.slopes / sizes, np.diag(1 / linear.units)[self.held]
-        axes, triangle = np.linalg.qr((picked @ slopes).T, mode="complete")
-        forced, free = axes[:, :count] @ np.linalg.solve(triangle[:count].T, picked), axes[:, count:]
+        """Z, (conditions, free parameters), such that the estimate moves by Z'e; and the inverse Hessian.
+
+        With G the Jacobian and nothing held, they are WG (G'WG)^-1 and (G'WG)^-1. Held conditions force a move of
+        their own, and the distance is then minimised over the directions that they leave open.
+        """
+        scales = np.linalg.norm(linear.standard_jacobian, axis=0)
+        jacobian = linear.jacobian / scales
+        constraints = self.constraints(linear)
+        n_held = len(constraints)
+        axes, triangle = np.linalg.qr((constraints @ jacobian).T, mode="complete")
+        forced = axes[:, :n_held] @ np.linalg.solve(triangle[:n_held].T, constraints)
+        open_directions = axes[:, n_held:]
+
         # Heavy rows go first, which keeps the factorisation accurate under very unequal weights.
-        root = root[np.argsort(-np.linalg.norm(root @ slopes, axis=1))]
-        columns, triangle = np.linalg.qr(root @ slopes @ free)
-        spread = free @ np.linalg.inv(triangle)
-        response = forced + spread @ columns.T @ (root - root @ slopes @ forced)
-        return response.T / sizes, spread @ spread.T / np.outer(sizes, sizes)
+        factor = self.factor()
+        factor = factor[np.argsort(-np.linalg.norm(factor @ jacobian, axis=1))]
+        columns, triangle = np.linalg.qr(factor @ jacobian @ open_directions)
+        inverse_factor = open_directions @ np.linalg.inv(triangle)
+        response = forced + inverse_factor @ columns.T @ (factor - factor @ jacobian @ forced)
+        return response.T / scales, inverse_factor @ inverse_factor.T / np.outer(scales, scales)
 
 
-@dataclass(frozen=True, eq=False)
-class Search:
-    """Minimises |root e|^2 / 2 from any start, subject to `exact` e = 0. None if the model fails there."""
-
-    system: System
-    root: Floats
-    exact: Floats
-
-    def __call__(self, start: Floats) -> Minimum | None:
-        if not len(self.exact):
-            parameters = self.system.parameters
-            found = Descent(lambda x: self._point(self.system.at(x)), parameters)(start)
-            noise = min(self.system.step, 0.2) * self.system.conditions.numerical
-            return found and accept_stall(found, (parameters.lower, parameters.upper), noise)
-        latest: dict[bytes, tuple[Floats, Floats] | None] = {}
-
-        def at(x: Floats) -> tuple[Floats, Floats] | None:
-            if (key := x.tobytes()) not in latest:
-                latest.clear()
-                latest[key] = self.system.at(x)
-            return latest[key]
-
-        def constraints(x: Floats) -> tuple[Floats, Floats]:
-            errors, slopes = at(x) or (np.full(self.exact.shape[1], np.nan), np.zeros((self.exact.shape[1], len(x))))
-            return self.exact @ errors, -self.exact @ slopes
-
-        def descend(penalize: Penalty, x: Floats) -> Minimum | None:
-            return Descent(lambda x: penalize(x, self._point(at(x))), self.system.parameters)(x)
-
-        found = minimize_subject_to(descend, constraints, start)
-        plain = found and self._point(at(found.x))
-        return found and plain and replace(found, point=found.point._replace(value=plain.value))
-
-    def _point(self, found: tuple[Floats, Floats] | None) -> Point | None:
-        if found is None:
-            return None
-        with np.errstate(all="ignore"):
-            errors, slopes = self.root @ found[0], self.root @ found[1]
-            point = Point(float(errors @ errors) / 2, -errors @ slopes, slopes.T @ slopes)
-        return point if np.isfinite(point.value) and np.isfinite(point.metric).all() else None
+def _is_square(given: Any) -> bool:
+    """Whether the user's weight is a matrix, and not a diagonal."""
+    if hasattr(given, "keys") and not hasattr(given, "columns"):
+        return False
+    shape = check.real_array("weight", given).shape
+    return len(shape) == 2 and shape[0] == shape[1]
