@@ -110,11 +110,12 @@ def test_a_function_gives_what_equations_give():
     ids=["var", "garch", "snp"],
 )
 def test_scores_along_paths_are_those_along_rows(score, instruction_set):
-    from tiltcore.estimators.simulation.matching import Matching, Options
+    from tiltcore.estimators.simulation.matching import Matching
+    from tiltcore.estimators.simulation.options import SimulationOptions
     from tiltcore.estimators.simulation.statistics import Scores
 
     data = volatility_fit()[0][:800]
-    paths = Matching(SV, data, required_columns(score), Options(length=900, paths=9, rng=0)).design.run(
+    paths = Matching(SV, data, required_columns(score), SimulationOptions(length=900, paths=9, rng=0)).design.run(
         SV._parameters.values
     )
     scores = Scores(score.fit(data)._fitted, required_columns(score))

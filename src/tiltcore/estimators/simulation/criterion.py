@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 import functools
-import math
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
@@ -13,175 +13,232 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError, TiltcoreError
 from tiltcore._types import Floats
 from tiltcore.data.sample import Sample
-from tiltcore.estimators.simulation.design import Design
+from tiltcore.estimation.problem import no_penalty
+from tiltcore.estimators.simulation.design import SimulationDesign
 from tiltcore.estimators.simulation.statistics import Scores, Statistic
 from tiltcore.evaluation.paths import Paths
 from tiltcore.language.model import Parameters
-from tiltcore.markov_chains.targets import Target
-from tiltcore.numerics.constrained import Constraints, Penalty, minimize_subject_to
+from tiltcore.numerics.constrained import Penalty
 from tiltcore.numerics.differences import Differences, difference, first_steps
 from tiltcore.numerics.minima import Descent
 from tiltcore.numerics.optimize import Minimum, Point, accept_stall
 
 # Times the largest value in the data. Scores can be small on an explosive path, which must not pass for a fit.
 _EXPLOSIVE = 1e6
+# How far a longer burn-in may move the residuals, in standard errors.
 _MAX_TRANSIENT = 0.05
+# What stands in for the scores where the density is undefined, so that the root finder turns back.
+_UNDEFINED = 1e6
 
 
-class Criterion:
-    """Half the squared length of the residuals, which are standard normal under the model. `root` whitens them."""
+class SimulatedCriterion:
+    """Half the squared length of the residuals r(x) = whitening (g(x) - offset).
+
+    Here g is the statistic's mean on the simulation less its mean on the data, and `whitening` makes r standard
+    normal under the model. `offset` is zero, except in a bootstrap. Numerical derivatives move r by about `step`,
+    for which `steps` holds a first guess at the move in each parameter.
+    """
 
     def __init__(
-        self, design: Design, parameters: Parameters, statistic: Statistic, sample: Sample, root: Floats, step: float
+        self,
+        design: SimulationDesign,
+        parameters: Parameters,
+        statistic: Statistic,
+        sample: Sample,
+        whitening: Floats,
+        step: float,
     ) -> None:
-        self.design, self.parameters, self.statistic, self.root, self._step = design, parameters, statistic, root, step
-        self._target = statistic.observed.mean(axis=1)
-        observed = ((c.name, x) for c, x in sample.columns.items() if c.name in (design.wanted or ()))
-        self._reach = {name: _EXPLOSIVE * float(np.abs(x).max()) for name, x in observed}
-        self.require_valid(parameters.start)
-        self.steps = first_steps(parameters.start)
-        self.size_steps(parameters.start)
+        self.design = design
+        self.parameters = parameters
+        self.statistic = statistic
+        self.whitening = whitening
+        self.step = step
+        self.offset = np.zeros(len(statistic.labels))
+        self._observed_means = statistic.observed.mean(axis=1)
+        self._explosion_limits = {
+            column.name: _EXPLOSIVE * float(np.abs(values).max())
+            for column, values in sample.columns.items()
+            if column.name in (design.wanted or ())
+        }
+        start = parameters.start
+        self._require_valid(start)
+        self.steps = first_steps(start)
+        residuals = self.residuals(start)
+        if residuals is not None:
+            self.steps = np.array([step for _, step in self.sized_differences(start, residuals)])
 
     @property
     def differences(self) -> Differences:
-        return Differences(self.residuals, np.array([self.parameters.lower, self.parameters.upper]), self._step)
+        """Finite differences of the residuals, which stay within the bounds."""
+        return Differences(self.residuals, np.array([self.parameters.lower, self.parameters.upper]), self.step)
 
-    def changed(self, **changes: object) -> Criterion:
+    def reweighted(self, whitening: Floats, offset: Floats | None = None) -> Self:
+        """The same criterion under another weight, and perhaps with another offset."""
         other = copy.copy(self)
-        vars(other).update(changes)
+        other.whitening = whitening
+        if offset is not None:
+            other.offset = offset
         return other
 
-    def size_steps(self, x: Floats) -> None:
-        if (value := self.residuals(x)) is not None:
-            self.steps = np.array([self.differences.sized(x, value, k, step)[1] for k, step in enumerate(self.steps)])
-
-    def require_valid(self, x: Floats) -> None:
-        paths, where = self.design.run(self.parameters.complete(x)), f"the start values ({self.parameters.describe(x)})"
-        if broken := self._broken(paths, everywhere=True):
-            raise InputError(
-                f"At {where}, the simulation of {check.quoted(broken)} explodes or is undefined. Start where the model "
-                "is stable, bound the parameters, or give initial values."
-            )
-        if not np.isfinite(self.statistic.by_path(paths)).all():
-            raise InputError(f"At {where}, the {self.statistic.noun}s are not finite on the simulated series.")
-        again = self.design.run(self.parameters.complete(x))
-        if not all(np.allclose(x, again.series[name], 1e-9, 0, True) for name, x in paths.series.items()):
-            raise InputError("The simulator gives different series for the same shocks. Take all randomness from them.")
+    def after_longer_burn_in(self, x: Floats) -> Self | None:
+        """The criterion on paths that start earlier, if that changes it at x."""
+        design = self.design.with_longer_burn_in()
+        if design is None:
+            return None
+        other = copy.copy(self)
+        other.design = design
+        before = self.residuals(x)
+        after = other.residuals(x)
+        if before is None or after is None or np.linalg.norm(after - before) > _MAX_TRANSIENT:
+            return other
+        return None
 
     def paths(self, x: Floats) -> Paths | None:
+        """The simulation at x, which the next may overwrite; or None if it explodes."""
         paths = self.design.run(self.parameters.complete(x), fleeting=True)
-        return None if self._broken(paths) else paths
+        # An explosion lasts, so during a search the last step is enough to see it.
+        if self._exploded(paths, first=-1):
+            return None
+        return paths
 
     def surprises(self, x: Floats) -> Floats:
         """In a conditional model, each row's statistics less their simulated mean, (statistics, rows)."""
         paths = self.design.run(self.parameters.complete(x))
-        steps, observed = self.statistic.by_step(paths), self.statistic.observed
+        simulated = self.statistic.by_step(paths)
         if paths.weights is None:
-            return observed - self.design.average(steps)
-        return np.asarray(observed - (steps * paths.weights).sum(axis=2) / paths.weights.sum(axis=1))
-
-    def after_longer_burn_in(self, x: Floats) -> Criterion | None:
-        """The criterion on paths that start earlier, if that changes it at x."""
-        if (earlier := self.design.earlier()) is None:
-            return None
-        other = self.changed(design=earlier)
-        before, after = self.residuals(x), other.residuals(x)
-        return other if before is None or after is None or np.linalg.norm(after - before) > _MAX_TRANSIENT else None
+            expected = self.design.average(simulated)
+        else:
+            expected = (simulated * paths.weights).sum(axis=2) / paths.weights.sum(axis=1)
+        return self.statistic.observed - expected
 
     def by_path(self, x: Floats) -> Floats | None:
-        """The statistic less its mean in the data, whitened. None where the simulation fails."""
+        """Each path's mean less the data's, whitened, (statistics, paths); or None where the simulation fails."""
         try:
-            if (paths := self.paths(x)) is None:
+            paths = self.paths(x)
+            if paths is None:
                 return None
             with np.errstate(all="ignore"):
-                gaps = self.root @ (self.statistic.by_path(paths) - self._target[:, None])
+                gaps = self.whitening @ (self.statistic.by_path(paths) - self._observed_means[:, None])
         except TiltcoreError:
             return None
-        return gaps if np.abs(gaps).max() < 1e100 else None
+        if not np.abs(gaps).max() < 1e100:
+            return None
+        return gaps
 
     def residuals(self, x: Floats) -> Floats | None:
-        return None if (gaps := self.by_path(x)) is None else self.design.average(gaps)
+        """r(x), or None where the simulation fails."""
+        gaps = self._whitened_gaps(x)
+        if gaps is None:
+            return None
+        return gaps - self.whitening @ self.offset
+
+    def sized_differences(self, x: Floats, residuals: Floats) -> list[tuple[Floats, float]]:
+        """For each free parameter, the derivative of those residuals at x and the step that gave it."""
+        differences = self.differences
+        return [differences.sized(x, residuals, position, step) for position, step in enumerate(self.steps)]
 
     def __call__(self, x: Floats) -> Point | None:
-        if (value := self.residuals(x)) is None:
+        """The criterion with its gradient and Gauss-Newton matrix, or None where it has none."""
+        residuals = self.residuals(x)
+        if residuals is None:
             return None
-        differences = self.differences
-        slopes = np.column_stack([differences.sized(x, value, k, step)[0] for k, step in enumerate(self.steps)])
-        if not np.isfinite(slopes).all():
+        jacobian = np.column_stack([derivative for derivative, _ in self.sized_differences(x, residuals)])
+        if not np.isfinite(jacobian).all():
             return None
-        return Point(float(value @ value) / 2, value @ slopes, slopes.T @ slopes)
+        return Point(float(residuals @ residuals) / 2, residuals @ jacobian, jacobian.T @ jacobian)
 
-    def descend(self, start: Floats, penalize: Penalty = lambda _, point: point) -> Minimum | None:
-        found = Descent(lambda x: penalize(x, self(x)), self.parameters, tolerance=(1e-2 * self._step) ** 2)(start)
-        return found and accept_stall(found, (self.parameters.lower, self.parameters.upper), min(self._step, 0.2))
+    def descend(self, start: Floats, penalize: Penalty = no_penalty) -> Minimum | None:
+        """The end of a search, which is as precise as the numerical derivatives allow; or None if it cannot start."""
+        parameters = self.parameters
+        found = Descent(lambda x: penalize(x, self(x)), parameters, tolerance=(1e-2 * self.step) ** 2)(start)
+        if found is None:
+            return None
+        return accept_stall(found, (parameters.lower, parameters.upper), min(self.step, 0.2))
 
-    def restricted(self, constraints: Constraints, start: Floats) -> Minimum | None:
-        return minimize_subject_to(lambda penalize, x: self.descend(x, penalize), constraints, start, self._step / 100)
+    def _whitened_gaps(self, x: Floats) -> Floats | None:
+        """The residuals without the offset."""
+        by_path = self.by_path(x)
+        if by_path is None:
+            return None
+        return self.design.average(by_path)
 
-    def _broken(self, paths: Paths, everywhere: bool = False) -> list[str]:
-        """An explosion lasts, so during a search the last step is enough to see it."""
-        first = paths.history + paths.kept if everywhere else -1
+    def _require_valid(self, start: Floats) -> None:
+        """Raise an error unless the simulation at the start values is finite, stable and repeatable."""
+        values = self.parameters.complete(start)
+        where = f"the start values ({self.parameters.describe(start)})"
+        paths = self.design.run(values)
+        exploded = self._exploded(paths, first=paths.history + paths.kept)
+        if exploded:
+            raise InputError(
+                f"At {where}, the simulation of {check.quoted(exploded)} explodes or is undefined. Start where the "
+                "model is stable, bound the parameters, or give initial values."
+            )
+        if not np.isfinite(self.statistic.by_path(paths)).all():
+            raise InputError(f"At {where}, the {self.statistic.noun}s are not finite on the simulated series.")
+        again = self.design.run(values)
+        for name, series in paths.series.items():
+            if not np.allclose(series, again.series[name], rtol=1e-9, atol=0, equal_nan=True):
+                raise InputError(
+                    "The simulator gives different series for the same shocks. Take all randomness from them."
+                )
+
+    def _exploded(self, paths: Paths, first: int) -> list[str]:
+        """The variables that are undefined or far too large, from that row on."""
+        limits = self._explosion_limits
         return [
-            name for name, x in paths.series.items() if not np.abs(x[first:]).max() <= self._reach.get(name, np.inf)
+            name for name, series in paths.series.items() if not np.abs(series[first:]).max() <= limits.get(name, np.inf)
         ]
 
 
-class Binding(Criterion):
-    """Indirect inference: the density is fitted to the simulation too, and the two estimates are compared.
+class IndirectCriterion(SimulatedCriterion):
+    """Indirect inference: the density is fitted to the simulation too, and g compares the two estimates.
 
-    Their difference is multiplied by the information, which gives it the covariance of the scores.
+    Their difference is multiplied by the information of a row, which gives it the covariance of the mean scores.
     """
 
     statistic: Scores
 
     @classmethod
-    def of(cls, criterion: Criterion) -> Binding:
-        binding = cls.__new__(cls)
-        vars(binding).update(vars(criterion))
-        return binding
+    def of(cls, criterion: SimulatedCriterion) -> IndirectCriterion:
+        """The criterion with the same paths, weight and steps as that one, which matches scores."""
+        assert isinstance(criterion.statistic, Scores)
+        indirect = cls.__new__(cls)
+        vars(indirect).update(vars(criterion))
+        return indirect
 
-    def residuals(self, x: Floats) -> Floats | None:
+    def _whitened_gaps(self, x: Floats) -> Floats | None:
         from scipy.optimize import root
 
-        fitted, inside = self.statistic.fitted, self.statistic.inside
-        if (paths := self.paths(x)) is None:
+        paths = self.paths(x)
+        if paths is None:
             return None
-        spread = np.linalg.inv(self.root @ fitted.information[np.ix_(inside, inside)] / len(fitted.sample))
+        fitted = self.statistic.fitted
+        inside = self.statistic.inside
+        # This turns a whitened gap into a change in the density's parameters.
+        to_parameters = np.linalg.inv(self.whitening @ fitted.information[np.ix_(inside, inside)] / len(fitted.sample))
 
-        def gaps(standard: Floats) -> Floats:
-            own = fitted.estimate.copy()
-            own[inside] += spread @ standard
-            if (member := fitted.at(own, own[:0])) is None:
-                return np.full(len(standard), 1e6)
+        def mean_scores(gap: Floats) -> Floats:
+            estimate = fitted.estimate.copy()
+            estimate[inside] += to_parameters @ gap
+            density = fitted.at(estimate, np.empty(0))
+            if density is None:
+                return np.full(len(gap), _UNDEFINED)
             with np.errstate(all="ignore"):
-                found = self.root @ self.design.average(self.statistic.at(member).by_path(paths))
-            return np.nan_to_num(found, nan=1e6, posinf=1e6, neginf=1e6)
+                scores = self.whitening @ self.design.average(self.statistic.at(density).by_path(paths))
+            return np.nan_to_num(scores, nan=_UNDEFINED, posinf=_UNDEFINED, neginf=_UNDEFINED)
 
-        # Near the data, the Jacobian is minus the identity.
-        found = root(gaps, np.zeros(len(spread)), jac=functools.partial(_jacobian, gaps), tol=1e-11)
-        return np.asarray(found.x) if np.abs(found.fun).max() < 1e-6 else None
+        jacobian = functools.partial(_score_jacobian, mean_scores)
+        found = root(mean_scores, np.zeros(len(to_parameters)), jac=jacobian, tol=1e-11)
+        if not np.abs(found.fun).max() < 1e-6:
+            return None
+        return np.asarray(found.x)
 
 
-def _jacobian(function: Callable[[Floats], Floats], at: Floats) -> Floats:
-    if not at.any():
-        return -np.eye(len(at))
-    centre = function(at)
-    columns = [difference(function, at, 1e-4, axis, value=centre, scheme="forward") for axis in np.eye(len(at))]
+def _score_jacobian(mean_scores: Callable[[Floats], Floats], gap: Floats) -> Floats:
+    """The derivative of the whitened mean scores in the gap. Near the data's estimate, it is minus the identity."""
+    identity = np.eye(len(gap))
+    if not gap.any():
+        return -identity
+    value = mean_scores(gap)
+    columns = [difference(mean_scores, gap, 1e-4, axis, value=value, scheme="forward") for axis in identity]
     return np.column_stack(columns)
-
-
-class CriterionTarget(Target):
-    """The quasi-likelihood of Chernozhukov and Hong. Its weight is efficient, so it needs no adjustment."""
-
-    is_likelihood = False
-
-    def __init__(self, description: str, criterion: Criterion, estimate: Floats) -> None:
-        self.description, self._criterion, self.estimate = description, criterion, estimate
-        self.over(criterion.parameters, estimate)
-
-    def value(self, x: Floats) -> float:
-        return -math.inf if (gaps := self._criterion.residuals(x)) is None else -float(gaps @ gaps) / 2
-
-    def value_and_gradient(self, x: Floats) -> tuple[float, Floats]:
-        point = self._criterion(x)
-        return (-math.inf, x) if point is None else (-point.value, -point.gradient)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
-from typing import TypeAlias
+import math
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -13,50 +13,47 @@ from tiltcore._errors import InputError
 from tiltcore._types import Floats
 from tiltcore.compiler.programs import empty_padded, padded
 from tiltcore.data.sample import Sample
+from tiltcore.estimators.simulation.engines import Engine, Presample
 from tiltcore.evaluation.paths import Paths
 from tiltcore.language.syntax import Column
 from tiltcore.numerics.integration import IntegrationRule, choose_rule, rule_nodes
 from tiltcore.runtime.streams import stream
 
 MAX_SIMULATED = 2 * 10**8
-_BURN_IN, _PATHS, _GROUPS = 100, 128, 16
-
-# Values before the first period: one for all paths, or one for each.
-Presample: TypeAlias = Mapping[Column, float | Floats]
-
-
-class Engine:
-    """What turns shocks into series."""
-
-    description: str
-    shocks: tuple[str, ...]
-    variables: tuple[str, ...] | None  # None if only a run can tell
-    exog: tuple[Column, ...]
-    history: int  # its longest lag of a variable or a shock
-    recursive: bool  # whether it uses a lag of a variable
-    unused: tuple[str, ...] = ()  # parameters
-
-    def lags_in(self, names: Collection[str]) -> tuple[Column, ...]:
-        """The lags that it needs of those of its variables."""
-        return ()
-
-    def latent(self, given: Collection[Column]) -> tuple[Column, ...]:
-        """The lags that it needs, and that neither `given` nor the user supplies."""
-        return ()
-
-    def run(self, values: Floats, shocks: Paths, before: Presample, wanted: Collection[str] | None) -> Paths:
-        """The same paths with the `wanted` series, or all, in place of the shocks. `before` holds presample values."""
-        raise NotImplementedError
+_DEFAULT_BURN_IN = 100
+_MAX_DEFAULT_PATHS = 128
+# Simulation noise is measured across at most this many groups of paths.
+_MAX_GROUPS = 16
 
 
-class Design:
-    """With a `sample`, each path runs over its rows. Without, the paths are stretches of the stationary process."""
+class SimulationDesign:
+    """Fixed shocks, which give paths at any values of the parameters.
+
+    Parameters
+    ----------
+    engine
+        What turns the shocks into series.
+    columns
+        What will be read from the paths.
+    sample
+        The rows over which each path runs. Without them, the paths are stretches of the stationary process.
+    length, paths, burn_in, antithetic
+        The periods over all paths, the number of paths, the periods that each first runs for nothing, and whether
+        they come in pairs with opposite shocks.
+    rule
+        An integration rule, whose nodes take the place of random shocks.
+    seed
+        The seed of the shocks.
+    everything
+        Whether a run yields all the variables, and not only those in `columns`.
+    """
 
     def __init__(
         self,
         engine: Engine,
         columns: Sequence[Column],
         sample: Sample | None,
+        *,
         length: int,
         paths: int | None,
         burn_in: int | None,
@@ -65,133 +62,164 @@ class Design:
         seed: int,
         everything: bool = False,
     ) -> None:
-        self.engine, self.sample, self.seed = engine, sample, seed
+        self.engine = engine
+        self.sample = sample
+        self.seed = seed
+        self.rule = rule
         self.antithetic = check.flag("antithetic", antithetic)
-        given = engine.exog if sample else ()
-        if sample and engine.variables is not None:
-            given += tuple(column for column in columns if column.name not in engine.variables)
-        self._known = dict.fromkeys([*given, *(c for c in columns if c.name in {x.name for x in given})])
+        self._known = _taken_from_data(engine, columns) if sample else ()
         simulated = [column for column in columns if column not in self._known]
         self.wanted = None if everything else tuple(dict.fromkeys(column.name for column in simulated))
         lags = max((-column.shift for column in simulated), default=0)
         self._history = max(lags, engine.history)
-        self._before = {c: float(x[0]) for c, x in sample.columns.items() if c.shift < 0} if sample else {}
-        if sample and self._history and np.ptp(sample.periods) >= len(sample):
-            raise InputError("A simulation with lags cannot run across a gap in the data. Fill it, or use one stretch.")
-        self._latent = engine.latent(self._before) if sample else ()
-        if burn_in is not None and (sample or rule) and not self._latent:
-            raise InputError("burn_in has no effect here: the data or the nodes fix where the paths start.")
-        burn_in = _BURN_IN if burn_in is None else check.whole_number("burn_in", burn_in, 0)
-        self._prelude: Paths | None = None
-        self.rule = rule
-        self._weights: Floats | None = None
-        if rule is not None:
-            if paths is not None or antithetic:
-                raise InputError("With integration, the nodes are the paths, so paths and antithetic have no effect.")
-            self._shocks = self._nodes(rule, lags)
-            return
-        count = None if paths is None else check.whole_number("paths", paths, 1)
+
+        self._presample: dict[Column, float] = {}
+        self._latent: tuple[Column, ...] = ()
         if sample:
-            count, start, kept, steps = count or max(2, -(-length // len(sample))), 0, 0, len(sample)
+            if self._history and np.ptp(sample.periods) >= len(sample):
+                raise InputError(
+                    "A simulation with lags cannot run across a gap in the data. Fill it, or use one stretch."
+                )
+            self._presample = {column: float(x[0]) for column, x in sample.columns.items() if column.shift < 0}
+            self._latent = engine.latent(self._presample)
+        if burn_in is None:
+            burn_in = _DEFAULT_BURN_IN
+        elif (sample or rule) and not self._latent:
+            raise InputError("burn_in has no effect here: the data or the nodes fix where the paths start.")
+        burn_in = check.whole_number("burn_in", burn_in, 0)
+
+        self._prelude: Paths | None = None
+        self._node_weights: Floats | None = None
+        if rule is None:
+            self._shocks = self._random_shocks(length, paths, lags, burn_in)
+            if self._latent and burn_in:
+                self._prelude = self._prelude_of(burn_in)
+        elif paths is not None or antithetic:
+            raise InputError("With integration, the nodes are the paths, so paths and antithetic have no effect.")
         else:
-            count, start = count or min(_PATHS, max(4, length // 400)), lags
-            kept = lags + burn_in
-            steps = kept - (-length // count)
-        if antithetic and count % 2:
-            if paths:
-                raise InputError("Antithetic paths come in pairs, so paths must be even.")
-            count += 1
-        self._shocks = self._frame(start, kept, steps, count)
-        for k, name in enumerate(engine.shocks):
-            self._shocks.series[name] = self._drawn(self._history + steps, count, k)
-        if self._latent and burn_in:
-            self._prelude = self._prelude_of(burn_in)
+            self._shocks, self._node_weights = self._nodes(rule, lags)
 
     @property
-    def count(self) -> int:
+    def n_paths(self) -> int:
+        """The number of paths, or of nodes."""
         return self._shocks.width
 
     @property
     def length(self) -> int:
-        return (self._shocks.steps - self._shocks.kept) * self.count
+        """The number of periods that count, over all paths."""
+        return (self._shocks.steps - self._shocks.kept) * self.n_paths
 
     def run(self, values: Floats, wanted: Collection[str] | None = None, fleeting: bool = False) -> Paths:
-        before: Presample = self._before
+        """The paths at those values of all the parameters. `fleeting` ones may be overwritten by the next run."""
+        before: Presample = self._presample
         if self._prelude is not None:
-            ends = self.engine.run(values, self._prelude, before, {column.name for column in self._latent}).series
-            before = {**before, **{column: ends[column.name][column.shift] for column in self._latent}}
+            settled = self.engine.run(values, self._prelude, before, {column.name for column in self._latent}).series
+            before = {**before, **{column: settled[column.name][column.shift] for column in self._latent}}
         return self.engine.run(values, self._shocks._replace(fleeting=fleeting), before, wanted or self.wanted)
 
     def average(self, by_path: Floats) -> Floats:
-        return np.asarray(by_path.mean(axis=-1) if self._weights is None else by_path @ self._weights)
+        """The expectation of an array whose last axis runs over the paths."""
+        if self._node_weights is None:
+            return np.asarray(by_path.mean(axis=-1))
+        return np.asarray(by_path @ self._node_weights)
 
-    def groups(self, by_path: Floats) -> Floats | None:
-        """Means over independent groups of paths, or None if there are too few."""
-        units = by_path.reshape(len(by_path), -1, 2).mean(axis=2) if self.antithetic else by_path
-        if self.rule is not None or units.shape[1] < 4:
+    def group_means(self, by_path: Floats) -> Floats | None:
+        """Means over independent groups of paths, (groups, statistics), or None if there are too few."""
+        independent = by_path
+        if self.antithetic:
+            independent = by_path.reshape(len(by_path), -1, 2).mean(axis=2)
+        count = independent.shape[1]
+        if self.rule is not None or count < 4:
             return None
-        return np.array([part.mean(axis=1) for part in np.array_split(units, min(_GROUPS, units.shape[1]), axis=1)])
+        groups = np.array_split(independent, min(_MAX_GROUPS, count), axis=1)
+        return np.array([group.mean(axis=1) for group in groups])
 
     def inflation(self, rows: int) -> float:
-        """1 + n / N. An antithetic pair may be no better than one path, so it counts as one."""
-        return 1.0 if self.rule is not None else 1 + rows * (1 + self.antithetic) / self.length
+        """1 + n / N, by which the simulation multiplies the covariance of a mean over n rows.
 
-    def earlier(self) -> Design | None:
-        """The same paths after a longer burn-in, if they have one."""
+        An antithetic pair may be no better than one path, so it counts as one.
+        """
+        if self.rule is not None:
+            return 1.0
+        return 1 + rows * self._paths_per_draw / self.length
+
+    def with_longer_burn_in(self) -> SimulationDesign | None:
+        """The same paths after about three times the burn-in, or None if they have none."""
+        longer = copy.copy(self)
         if self._prelude is not None:
-            longer = copy.copy(self)
-            longer._prelude = self._prelude_of(max(3 * self._prelude.steps, _BURN_IN))
+            longer._prelude = self._prelude_of(max(3 * self._prelude.steps, _DEFAULT_BURN_IN))
             return longer
         if self.sample or self.rule:
             return None
-        other, own, extra = copy.copy(self), self._shocks, max(2 * self._shocks.kept, _BURN_IN)
-        other._shocks = self._frame(own.start, own.kept + extra, own.steps + extra, own.width)
-        for k, name in enumerate(self.engine.shocks):
-            other._shocks.series[name] = np.vstack([self._drawn(extra, own.width, k, own.kept + 1), own.series[name]])
-        return other
+        shocks = self._shocks
+        extra = max(2 * shocks.kept, _DEFAULT_BURN_IN)
+        longer._shocks = self._empty_paths(shocks.start, shocks.kept + extra, shocks.steps + extra, shocks.width)
+        for position, name in enumerate(self.engine.shocks):
+            earlier = self._draw(extra, shocks.width, position, shocks.kept + 1)
+            longer._shocks.series[name] = np.vstack([earlier, shocks.series[name]])
+        return longer
 
     def describe(self) -> str:
-        shocks, given = self._shocks, "conditional on the data" if self.sample else "stationary"
+        """The paths, for a summary."""
+        given = "conditional on the data" if self.sample else "stationary"
         if self.rule is not None:
             return f"{self.rule}, {given}"
-        burn = self._prelude.steps if self._prelude else shocks.kept - shocks.start
-        paths = check.counted(self.count, "antithetic path" if self.antithetic else "path")
-        return f"{paths} of {shocks.steps - shocks.kept:,}{f' after {burn:,}' * bool(burn or not self.sample)}, {given}"
+        shocks = self._shocks
+        paths = check.counted(self.n_paths, "antithetic path" if self.antithetic else "path")
+        text = f"{paths} of {shocks.steps - shocks.kept:,}"
+        burn_in = self._prelude.steps if self._prelude else shocks.kept - shocks.start
+        if burn_in or not self.sample:
+            text += f" after {burn_in:,}"
+        return f"{text}, {given}"
+
+    @property
+    def _paths_per_draw(self) -> int:
+        return 2 if self.antithetic else 1
+
+    def _random_shocks(self, length: int, paths: int | None, lags: int, burn_in: int) -> Paths:
+        """Normal shocks for at least `length` periods in all. `lags` is the longest that is read from the paths."""
+        if paths is not None:
+            n_paths = check.whole_number("paths", paths, 1)
+        elif self.sample:
+            n_paths = max(2, math.ceil(length / len(self.sample)))
+        else:
+            n_paths = min(_MAX_DEFAULT_PATHS, max(4, length // 400))
+
+        if self.sample:
+            start = kept = 0
+            steps = len(self.sample)
+        else:
+            start = lags
+            kept = lags + burn_in
+            steps = kept + (length + n_paths - 1) // n_paths
+        if self.antithetic and n_paths % 2:
+            if paths:
+                raise InputError("Antithetic paths come in pairs, so paths must be even.")
+            n_paths += 1
+
+        shocks = self._empty_paths(start, kept, steps, n_paths)
+        for position, name in enumerate(self.engine.shocks):
+            shocks.series[name] = self._draw(self._history + steps, n_paths, position)
+        return shocks
 
     def _prelude_of(self, steps: int) -> Paths:
         """The periods before the data, in which latent variables settle. Covariates stay at their first row."""
-        own = self._shocks
-        check.whole_number("The number of simulated values", steps * own.width * len(own.series), 0, MAX_SIMULATED)
-        width = own.width
-        known = {column: padded(array[[0] * steps, :width], width) for column, array in own.known.items()}
+        shocks = self._shocks
+        width = shocks.width
+        check.whole_number("The number of simulated values", steps * width * len(shocks.series), 0, MAX_SIMULATED)
+        first_rows = np.zeros(steps, dtype=int)
+        known = {column: padded(array[first_rows, :width], width) for column, array in shocks.known.items()}
         series = {}
-        for k, (name, array) in enumerate(own.series.items()):
+        for position, (name, array) in enumerate(shocks.series.items()):
             # Drawn backwards in time, so that a longer prelude ends as a shorter one does.
-            rows = np.vstack([self._drawn(steps, width, k, 0)[::-1], array[: own.history]])
+            rows = np.vstack([self._draw(steps, width, position, 0)[::-1], array[: shocks.history]])
             series[name] = padded(rows[:, :width], width)
-        return own._replace(series=series, known=known, steps=steps)
+        return shocks._replace(series=series, known=known, steps=steps)
 
-    def _frame(self, start: int, kept: int, steps: int, count: int) -> Paths:
-        arrays = len(self.engine.shocks) + len(self._known) + len(self.wanted or self.engine.variables or ())
-        check.whole_number(
-            "The number of simulated values", (steps + self._history) * (count + 7) * arrays, 1, MAX_SIMULATED
-        )
-        known = {column: empty_padded(steps, count) for column in self._known}
-        for column, array in known.items():
-            assert self.sample is not None
-            array[:] = self.sample.columns[column][:, None]
-        return Paths({}, known, self._history, start, kept, steps, count)
-
-    def _drawn(self, rows: int, count: int, *key: int) -> Floats:
-        draws = stream(self.seed, *key).standard_normal((rows, count // (1 + self.antithetic)))
-        array = empty_padded(rows, count)
-        array[:, :count] = np.stack([draws, -draws], axis=2).reshape(rows, count) if self.antithetic else draws
-        array[:, count:] = array[:, :1]
-        return array
-
-    def _nodes(self, rule: IntegrationRule, lags: int) -> Paths:
-        """Each node is a path over the few shocks that one row depends on."""
-        engine, window = self.engine, 1 + self.engine.history + lags
+    def _nodes(self, rule: IntegrationRule, lags: int) -> tuple[Paths, Floats | None]:
+        """A path for each node, over the few shocks that one row depends on; and their weights, unless equal."""
+        engine = self.engine
+        window = 1 + engine.history + lags
         if engine.recursive or (self.sample and window > 1):
             raise InputError(
                 "integration needs each row to depend on a few shocks only: no lag of a simulated variable in the "
@@ -199,13 +227,47 @@ class Design:
             )
         dimension = window * len(engine.shocks)
         nodes = rule_nodes(choose_rule(rule, dimension, smooth=True), dimension)
-        count = nodes.shocks.shape[1]
-        self._weights = None if nodes.log_weights is None else np.exp(nodes.log_weights)
-        frame = (
-            self._frame(0, 0, len(self.sample), count)
-            if self.sample
-            else self._frame(window - 1, window - 1, window, count)
-        )
-        for name, own in zip(engine.shocks, nodes.shocks.reshape(len(engine.shocks), window, count), strict=True):
-            frame.series[name] = padded(own[(np.arange(self._history + frame.steps) - self._history) % window], count)
-        return frame
+        n_nodes = nodes.shocks.shape[1]
+        if self.sample:
+            paths = self._empty_paths(0, 0, len(self.sample), n_nodes)
+        else:
+            paths = self._empty_paths(window - 1, window - 1, window, n_nodes)
+
+        periods = np.arange(-self._history, paths.steps) % window
+        by_shock = nodes.shocks.reshape(len(engine.shocks), window, n_nodes)
+        for name, values in zip(engine.shocks, by_shock, strict=True):
+            paths.series[name] = padded(values[periods], n_nodes)
+        if nodes.log_weights is None:
+            return paths, None
+        return paths, np.exp(nodes.log_weights)
+
+    def _empty_paths(self, start: int, kept: int, steps: int, n_paths: int) -> Paths:
+        """Paths of that size, with the columns that come from the data, but no shocks yet."""
+        n_arrays = len(self.engine.shocks) + len(self._known) + len(self.wanted or self.engine.variables or ())
+        n_values = (steps + self._history) * (n_paths + 7) * n_arrays  # with room for the padding
+        check.whole_number("The number of simulated values", n_values, 1, MAX_SIMULATED)
+        known = {column: empty_padded(steps, n_paths) for column in self._known}
+        for column, array in known.items():
+            assert self.sample is not None
+            array[:] = self.sample.columns[column][:, None]
+        return Paths({}, known, self._history, start, kept, steps, n_paths)
+
+    def _draw(self, rows: int, n_paths: int, *key: int) -> Floats:
+        """Standard normal shocks from the stream of that key, (rows, paths), padded with copies of the first path."""
+        draws = stream(self.seed, *key).standard_normal((rows, n_paths // self._paths_per_draw))
+        if self.antithetic:
+            draws = np.stack([draws, -draws], axis=2).reshape(rows, n_paths)
+        array = empty_padded(rows, n_paths)
+        array[:, :n_paths] = draws
+        array[:, n_paths:] = array[:, :1]
+        return array
+
+
+def _taken_from_data(engine: Engine, columns: Sequence[Column]) -> tuple[Column, ...]:
+    """The columns that a conditional simulation takes as given: the engine's, and any that it does not produce."""
+    given = list(engine.exog)
+    if engine.variables is not None:
+        given += [column for column in columns if column.name not in engine.variables]
+    names = {column.name for column in given}
+    given += [column for column in columns if column.name in names]
+    return tuple(dict.fromkeys(given))

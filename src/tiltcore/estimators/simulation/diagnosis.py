@@ -2,95 +2,166 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
+import pandas as pd
 
 from tiltcore import _checks as check
 from tiltcore._errors import ConvergenceWarning, IdentificationWarning, InputError, SamplingWarning, TiltcoreWarning
-from tiltcore._types import Floats
-from tiltcore.estimators.simulation.criterion import Criterion
+from tiltcore._types import Bools, Floats
+from tiltcore.estimators.simulation.criterion import SimulatedCriterion
 from tiltcore.numerics.differences import Differences
 
 # The least squared slope in any direction, over that of its simulation noise.
 _MIN_SIGNAL = 10.0
+# A Jacobian whose columns have unit length is singular if it has a singular value below this.
+_SINGULAR = 1e-7
 
 
-class Linearized:
-    def __init__(self, criterion: Criterion, x: Floats) -> None:
-        self._criterion, self._x, differences = criterion, x, criterion.differences
+class LinearizedCriterion:
+    """The whitened `residuals` at x, and their accurate `jacobian` D, (statistics, free parameters)."""
+
+    def __init__(self, criterion: SimulatedCriterion, x: Floats) -> None:
+        self.criterion = criterion
+        self.x = x
         residuals = criterion.residuals(x)
         assert residuals is not None
-        sized = [differences.sized(x, residuals, k, step) for k, step in enumerate(criterion.steps)]
-        better = [differences.extrapolated(x, residuals, k, *pair) for k, pair in enumerate(sized)]
-        self.residuals, self.slopes = residuals, np.column_stack([slope for slope, _ in better])
-        self._steps, self._roughness = [step for _, step in sized], np.array([rough for _, rough in better])
-        if not np.isfinite(self.slopes).all():
+        self.residuals = residuals
+
+        sized = criterion.sized_differences(x, residuals)
+        extrapolated = [
+            criterion.differences.extrapolated(x, residuals, position, derivative, step)
+            for position, (derivative, step) in enumerate(sized)
+        ]
+        self.jacobian = np.column_stack([derivative for derivative, _ in extrapolated])
+        self._steps = [step for _, step in sized]
+        self._roughness = np.array([roughness for _, roughness in extrapolated])
+        if not np.isfinite(self.jacobian).all():
             raise InputError(f"The simulation fails on both sides of {criterion.parameters.describe(x)}.")
-        lengths = np.linalg.norm(self.slopes, axis=0)
+
+        lengths = np.linalg.norm(self.jacobian, axis=0)
         self._units = np.where(lengths > 0, lengths, 1.0)
-        self.axes, self._sizes, self._directions = np.linalg.svd(self.slopes / self._units, full_matrices=False)
+        decomposition = np.linalg.svd(self.jacobian / self._units, full_matrices=False)
+        self._axes, self._singular_values, self._directions = decomposition
 
-    def covariance(self) -> Floats:
-        """NaN if some direction has no slope at all."""
-        if self._sizes[-1] < 1e-7:
-            return np.full(self._directions.shape, np.nan)
-        root = self._directions / self._sizes[:, None] / self._units
-        return np.asarray(root.T @ root)
+    @property
+    def distance(self) -> float:
+        """The squared length of the residuals, which is the J statistic."""
+        return float(self.residuals @ self.residuals)
 
-    def doubts(self) -> Iterator[TiltcoreWarning]:
-        criterion, noun = self._criterion, self._criterion.statistic.noun
-        if flat := self._flat():
-            yield IdentificationWarning(
-                f"The criterion is flat in {check.quoted(flat)}, or in some combination of them: any slope there is "
-                f"within the simulation's noise. The {noun}s do not identify these, and their estimates and standard "
-                f"errors mean nothing. Use {noun}s that respond more, or more smoothly; raise length; or fix some. "
-                + (
-                    "The fit is also very poor, so try other start values first."
-                    if self.residuals @ self.residuals > 30 * len(self.residuals)
-                    else "A simulator that jumps in its parameters needs step=1."
-                )
-            )
-        elif doubt := criterion.differences.roughness_warning(self._roughness, criterion.parameters.free_names):
-            yield ConvergenceWarning(doubt)
-        if criterion.after_longer_burn_in(self._x):
-            yield SamplingWarning(
+    def response(self, at_bound: Bools) -> Floats:
+        """(D'D)^-1 D', by which the estimate answers a fall in the residuals; NaN if some direction is flat.
+
+        The rows of the interior estimates are those with the others held on their bounds. They come from the
+        interior columns alone, since the criterion is often flat on a bound, as it is where a volatility is zero.
+        """
+        standard = self.jacobian / self._units
+        response = _left_inverse(standard)
+        interior = ~at_bound
+        if at_bound.any() and interior.any():
+            response[interior] = _left_inverse(standard[:, interior])
+        return response / self._units[:, None]
+
+    def t_ratios(self) -> pd.DataFrame:
+        """Each gap between the means, and that over its standard error without and with allowance for estimation."""
+        factor = np.linalg.inv(self.criterion.whitening)
+        gaps = factor @ self.residuals
+        plain_errors = np.linalg.norm(factor, axis=1)
+        adjusted_errors = np.linalg.norm(factor - factor @ self._axes @ self._axes.T, axis=1)
+        adjusted_errors[~(adjusted_errors > 1e-6 * plain_errors)] = np.nan
+        columns = {"mean": gaps, "t": gaps / plain_errors, "quasi_t": gaps / adjusted_errors}
+        return pd.DataFrame(columns, index=list(self.criterion.statistic.labels))
+
+    def warnings(self) -> list[TiltcoreWarning]:
+        """Whatever is wrong with the derivatives, the burn-in or the start of the paths."""
+        criterion = self.criterion
+        noun = criterion.statistic.noun
+        warnings = self._derivative_warnings()
+        if criterion.after_longer_burn_in(self.x):
+            message = (
                 f"A longer burn-in changes the simulated {noun}s, so the paths have not forgotten their start. "
                 "Raise burn_in or give initial values; or the model may not be stationary at the estimate."
             )
+            warnings.append(SamplingWarning(message))
         if self._starts_elsewhere():
-            yield SamplingWarning(
+            message = (
                 f"The simulated {noun}s of the first row are far from the data's, which biases the estimates. Start "
                 'the function from the values before that row, which it finds under names such as "y(-1)".'
             )
+            warnings.append(SamplingWarning(message))
+        return warnings
+
+    def _derivative_warnings(self) -> list[TiltcoreWarning]:
+        """A warning if the criterion is flat, or else if it is rough."""
+        criterion = self.criterion
+        noun = criterion.statistic.noun
+        flat = self._flat_parameters()
+        if flat:
+            advice = "A simulator that jumps in its parameters needs step=1."
+            if self.distance > 30 * len(self.residuals):
+                advice = "The fit is also very poor, so try other start values first."
+            message = (
+                f"The criterion is flat in {check.quoted(flat)}, or in some combination of them: any slope there is "
+                f"within the simulation's noise. The {noun}s do not identify these, and their estimates and standard "
+                f"errors mean nothing. Use {noun}s that respond more, or more smoothly; raise length; or fix some. "
+                f"{advice}"
+            )
+            return [IdentificationWarning(message)]
+        rough = criterion.differences.roughness_warning(self._roughness, criterion.parameters.free_names)
+        if rough:
+            return [ConvergenceWarning(rough)]
+        return []
 
     def _starts_elsewhere(self) -> bool:
         """Whether the first row alone moves the match by half a standard error, and far more than any late row."""
-        criterion, sample = self._criterion, self._criterion.design.sample
-        if criterion.design.engine.variables is not None or not sample or not any(c.shift for c in sample.columns):
+        criterion = self.criterion
+        sample = criterion.design.sample
+        from_equations = criterion.design.engine.variables is not None
+        if from_equations or not sample or not any(column.shift for column in sample.columns):
             return False
-        sizes = np.linalg.norm(criterion.root @ criterion.surprises(self._x), axis=0) / len(sample)
-        return bool(sizes[0] > max(0.5, 1.5 * sizes[len(sizes) // 2 :].max()))
+        effects = np.linalg.norm(criterion.whitening @ criterion.surprises(self.x), axis=0) / len(sample)
+        largest_late = effects[len(effects) // 2 :].max()
+        return bool(effects[0] > max(0.5, 1.5 * largest_late))
 
-    def _flat(self) -> list[str]:
-        flat = list(self._directions[self._sizes < 1e-7])
-        if (noise := self._noise()) is not None and len(flat) < len(self._sizes):
-            scaled = self._directions[self._sizes >= 1e-7].T / self._sizes[self._sizes >= 1e-7]
-            shares, directions = np.linalg.eigh(scaled.T @ noise @ scaled)
-            flat += list((scaled @ directions[:, shares > 1 / _MIN_SIGNAL]).T)
+    def _flat_parameters(self) -> list[str]:
+        """The parameters of every direction in which the slope is zero, or is within the simulation's noise."""
+        regular = self._singular_values >= _SINGULAR
+        flat = list(self._directions[~regular])
+        noise = self._jacobian_noise()
+        if noise is not None and regular.any():
+            unit_slopes = self._directions[regular].T / self._singular_values[regular]
+            noise_ratios, directions = np.linalg.eigh(unit_slopes.T @ noise @ unit_slopes)
+            flat += list((unit_slopes @ directions[:, noise_ratios > 1 / _MIN_SIGNAL]).T)
+        if not flat:
+            return []
         involved = np.any([np.abs(direction) > 0.1 * np.abs(direction).max() for direction in flat], axis=0)
-        return np.array(self._criterion.parameters.free_names)[involved].tolist() if flat else []
+        names: list[str] = np.array(self.criterion.parameters.free_names)[involved].tolist()
+        return names
 
-    def _noise(self) -> Floats | None:
-        """The expected cross-product of the error in the slopes, from their spread over groups of paths."""
-        criterion, own = self._criterion, self._criterion.differences
+    def _jacobian_noise(self) -> Floats | None:
+        """The expected cross-product of the error in the scaled Jacobian, from its spread over groups of paths."""
+        criterion = self.criterion
 
-        def grouped(x: Floats) -> Floats | None:
-            return None if (gaps := criterion.by_path(x)) is None else criterion.design.groups(gaps)
+        def group_means(x: Floats) -> Floats | None:
+            by_path = criterion.by_path(x)
+            if by_path is None:
+                return None
+            return criterion.design.group_means(by_path)
 
-        if (centre := grouped(self._x)) is None:
+        at_estimate = group_means(self.x)
+        if at_estimate is None:
             return None
-        differences = Differences(grouped, own.limits, own.step)
-        slopes = np.array([differences.difference(self._x, centre, k, step) for k, step in enumerate(self._steps)])
-        errors = np.nan_to_num(slopes - slopes.mean(axis=1, keepdims=True)) / self._units[:, None, None]
-        return np.asarray(np.einsum("agq,bgq->ab", errors, errors) / (len(centre) * (len(centre) - 1)))
+        differences = Differences(group_means, criterion.differences.limits, criterion.step)
+        derivatives = np.array(  # (parameters, groups, statistics)
+            [differences.difference(self.x, at_estimate, position, step) for position, step in enumerate(self._steps)]
+        )
+        errors = np.nan_to_num(derivatives - derivatives.mean(axis=1, keepdims=True)) / self._units[:, None, None]
+        n_groups = len(at_estimate)
+        return np.asarray(np.einsum("agq,bgq->ab", errors, errors) / (n_groups * (n_groups - 1)))
+
+
+def _left_inverse(matrix: Floats) -> Floats:
+    """(M'M)^-1 M' for a matrix whose columns have unit length, or NaN if it is singular."""
+    axes, singular_values, directions = np.linalg.svd(matrix, full_matrices=False)
+    if singular_values[-1] < _SINGULAR:
+        return np.full(matrix.T.shape, np.nan)
+    return np.asarray(directions.T / singular_values @ axes.T)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Unpack
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
@@ -13,12 +12,16 @@ from tiltcore.data.frame import Data
 from tiltcore.data.sample import Missing
 from tiltcore.densities.density import Density
 from tiltcore.densities.density_fit import DensityFit, fit_density, fitted_density
-from tiltcore.densities.specification import (
-    required_columns,
-)
+from tiltcore.densities.specification import required_columns
 from tiltcore.estimators.simulation.fit import SimulatedFit
-from tiltcore.estimators.simulation.matching import LENGTH, Matching, Options
-from tiltcore.estimators.simulation.simulator import Simulator, as_simulator
+from tiltcore.estimators.simulation.matching import Matching
+from tiltcore.estimators.simulation.options import (
+    DEFAULT_LENGTH,
+    IndirectKeywords,
+    SimulationKeywords,
+    SimulationOptions,
+)
+from tiltcore.estimators.simulation.simulator import SimulatorSource, as_simulator
 from tiltcore.estimators.simulation.statistics import Means, Scores
 from tiltcore.inference.binding import BoundData
 from tiltcore.inference.long_run import HAC, CovarianceChoice
@@ -29,16 +32,16 @@ from tiltcore.numerics.minima import Starts
 from tiltcore.runtime.executors import Executor
 from tiltcore.runtime.threads import serial_blas
 
-_SERIAL = HAC()
+_DEFAULT_HAC = HAC()
 
 
 @serial_blas
 def emm(
-    simulator: Simulator,
+    simulator: SimulatorSource,
     data: Data,
     *,
     score: Density | DensityFit,
-    length: int = LENGTH,
+    length: int = DEFAULT_LENGTH,
     paths: int | None = None,
     burn_in: int | None = None,
     antithetic: bool = False,
@@ -81,75 +84,143 @@ def emm(
     step
         Numerical derivatives move the scores by about this many standard errors; by default 0.01. A simulator that
         jumps in its parameters needs about 1.
-    starts, missing, executor
-        As for `gmm`.
+    starts
+        Further start values: a list of dicts, a table, or a number of points to spread over the bounds.
+    missing
+        Whether a missing value inside the data raises an error, or its rows are dropped.
     rng
         The seed of the shocks.
+    executor
+        A number of local processes, or a concurrent.futures executor, to share the searches.
+
+    Returns
+    -------
+    SimulatedFit
+        The estimates that minimise g'Wg, where g is the mean score on the simulation and W the inverse of its
+        covariance.
     """
-    options = Options(
-        length=length, paths=paths, burn_in=burn_in, antithetic=antithetic, conditional=conditional,
-        integration=integration, cov=cov, recenter=recenter, step=step, starts=starts, missing=missing, rng=rng,
+    options = SimulationOptions(
+        length=length,
+        paths=paths,
+        burn_in=burn_in,
+        antithetic=antithetic,
+        conditional=conditional,
+        integration=integration,
+        cov=cov,
+        recenter=recenter,
+        step=step,
+        starts=starts,
+        missing=missing,
+        rng=rng,
         executor=executor,
-    )  # fmt: skip
-    return _match_scores("Efficient method of moments", simulator, data, score, options, binding=False)
+    )
+    return _match_scores("Efficient method of moments", simulator, data, score, options, indirect=False)
 
 
 @serial_blas
 def indirect_inference(
-    simulator: Simulator, data: Data, *, score: Density | DensityFit, **options: Any
+    simulator: SimulatorSource, data: Data, *, score: Density | DensityFit, **options: Unpack[IndirectKeywords]
 ) -> SimulatedFit:
-    """Match a density's estimates on the simulation to those on the data. The arguments are those of `emm`.
+    """Choose the parameters at which a density's estimates on the simulation match those on the data.
 
-    The two agree to first order. This one fits the density anew at every point, so it is slower.
+    It agrees with `emm` to first order, and starts from that estimate. It fits the density anew at every point, so
+    it is slower.
+
+    Parameters
+    ----------
+    simulator, data
+        A `Simulator` or a `DSGE` model, and a table with the variables of it that are observed.
+    score
+        The auxiliary model: any density, such as `GARCH` or `SNP`, or a fit of one, which is fitted anew.
+    **options
+        The keywords that `emm` documents: `length`, `paths`, `burn_in`, `antithetic`, `conditional`, `integration`
+        and `rng` for the simulation; `cov`, `recenter` and `missing` for the data; and `step`, `starts` and
+        `executor` for the search.
+
+    Returns
+    -------
+    SimulatedFit
+        The estimates that minimise the efficiently weighted distance between the density's two estimates.
     """
-    return _match_scores("Indirect inference", simulator, data, score, _read(options), binding=True)
+    return _match_scores("Indirect inference", simulator, data, score, SimulationOptions.read(options), indirect=True)
 
 
 @serial_blas
 def smm(
-    simulator: Simulator,
+    simulator: SimulatorSource,
     data: Data,
     *,
     moments: str | Sequence[str] | Mapping[str, str],
-    cov: CovarianceChoice = _SERIAL,
-    **options: Any,
+    cov: CovarianceChoice = _DEFAULT_HAC,
+    **options: Unpack[SimulationKeywords],
 ) -> SimulatedFit:
-    """The simulated method of moments: match the means of expressions, such as "y^2 * y(-1)^2".
+    """Choose the parameters at which some expressions have the same means on the simulation as on the data.
 
-    `moments` is a list of them, or a dict by label. The other arguments are those of `emm`, but the covariance is
-    HAC by default, since chosen moments are usually serially correlated.
+    Parameters
+    ----------
+    simulator, data
+        A `Simulator` or a `DSGE` model, and a table with the variables of it that are observed.
+    moments
+        Expressions such as "y^2 * y(-1)^2": a list of them, or a dict by label.
+    cov
+        `HAC` by default, since chosen moments are usually serially correlated; or `Cluster`; or None for
+        uncorrelated rows.
+    **options
+        The keywords that `emm` documents: `length`, `paths`, `burn_in`, `antithetic`, `conditional`, `integration`
+        and `rng` for the simulation; `recenter` and `missing` for the data; and `step`, `starts` and `executor` for
+        the search.
+
+    Returns
+    -------
+    SimulatedFit
+        The estimates that minimise g'Wg, where g is the gap between the means and W the inverse of its covariance.
     """
-    texts = dict(moments) if isinstance(moments, Mapping) else {text: text for text in check.names("moments", moments)}
-    parsed = {str(label): parse_expression(check.instance("A moment", x, str, "text")) for label, x in texts.items()}
-    if not (columns := syntax.columns_in(parsed.values())):
+    expressions = _read_moments(moments)
+    used = syntax.columns_in(expressions.values())
+    columns = [syntax.Column(column.name, shift) for column in used for shift in range(column.shift, 1)]
+    settings = SimulationOptions.read({**options, "cov": cov})
+    matching = Matching(as_simulator(simulator), data, list(dict.fromkeys(columns)), settings)
+    return matching.fit("Simulated method of moments", Means(expressions, matching.sample))
+
+
+def _read_moments(moments: str | Sequence[str] | Mapping[str, str]) -> dict[str, syntax.Expression]:
+    """The expressions by label, shifted in time so that the latest column in any of them is the current one."""
+    if not isinstance(moments, Mapping):
+        moments = {text: text for text in check.names("moments", moments)}
+    expressions = {}
+    for label, text in moments.items():
+        expressions[str(label)] = parse_expression(check.instance("A moment", text, str, "text"))
+    columns = syntax.columns_in(expressions.values())
+    if not columns:
         raise InputError("moments must use the simulator's variables.")
     latest = max(column.shift for column in columns)
-    parsed = {label: syntax.shifted(expression, -latest) for label, expression in parsed.items()}
-    columns = syntax.columns_in(parsed.values())
-    every = [syntax.Column(c.name, shift) for c in columns for shift in range(c.shift, 1)]
-    matching = Matching(simulator, data, list(dict.fromkeys(every)), _read({**options, "cov": cov}))
-    return matching.fit("Simulated method of moments", Means(parsed, matching.sample), None)
-
-
-def _read(options: dict[str, Any]) -> Options:
-    for name in options:
-        check.one_of("option", name, [field.name for field in dataclasses.fields(Options)])
-    return Options(**options)
+    return {label: syntax.shifted(expression, -latest) for label, expression in expressions.items()}
 
 
 def _match_scores(
-    title: str, simulator: Simulator, data: Data, score: Density | DensityFit, options: Options, binding: bool
+    title: str,
+    source: SimulatorSource,
+    data: Data,
+    score: Density | DensityFit,
+    options: SimulationOptions,
+    indirect: bool,
 ) -> SimulatedFit:
+    """Fit the score generator to the data, and then match its scores, or with `indirect` its estimates."""
     density = score.density() if isinstance(score, DensityFit) else score
     check.instance("score", density, Density, 'a density such as GARCH("y")')  # type: ignore[type-abstract]
     columns = required_columns(density, 0)
-    if leads := [column for column in columns if column.shift > 0]:
+    leads = [column for column in columns if column.shift > 0]
+    if leads:
         raise InputError(f"A score generator cannot use {check.listing(leads)}. Shift that column in the data.")
-    made = as_simulator(simulator)._engine.variables
-    for name in density.variables if made is not None else ():
-        check.one_of("variable of the simulator", name, made or ())
+    simulator = as_simulator(source)
+    simulated = simulator._engine.variables
+    if simulated is not None:
+        for name in density.variables:
+            check.one_of("variable of the simulator", name, simulated)
+
     matching = Matching(simulator, data, columns, options)
-    alone = fit_density(density, BoundData(matching.frame), matching.sample)
-    if options.integration is not None and fitted_density(alone).family.recursive:
+    score_fit = fit_density(density, BoundData(matching.frame), matching.sample)
+    fitted = fitted_density(score_fit)
+    if options.integration is not None and fitted.family.recursive:
         raise InputError("integration needs each row to depend on a few shocks only, which a GARCH score does not.")
-    return matching.fit(title, Scores(fitted_density(alone), columns), alone, binding)
+    return matching.fit(title, Scores(fitted, columns), score_fit, indirect=indirect)

@@ -9,64 +9,95 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats
 from tiltcore.data.sample import Sample
-from tiltcore.estimators.simulation.criterion import Criterion
-from tiltcore.estimators.simulation.statistics import Scores
+from tiltcore.densities.fitting import FittedDensity
+from tiltcore.estimators.simulation.criterion import SimulatedCriterion
+from tiltcore.estimators.simulation.statistics import Scores, Statistic
 from tiltcore.language import syntax
 from tiltcore.language.parser import parse_expression
 
 
-def reproject(criterion: Criterion, sample: Sample, x: Floats, text: str, lags: int) -> pd.DataFrame:
-    design, lags = criterion.design, check.whole_number("lags", lags, 0, 100)
-    expression = parse_expression(check.instance("expression", text, str, "text"), criterion.parameters.names)
-    values = zip(criterion.parameters.names, criterion.parameters.complete(x).tolist(), strict=True)
-    expression = syntax.substitute(expression, {syntax.Parameter(name): syntax.Number(v) for name, v in values})
+def reproject(criterion: SimulatedCriterion, sample: Sample, x: Floats, text: str, lags: int) -> pd.DataFrame:
+    """The "estimate" of that expression at each row of the sample, and its "rmse", with the free parameters at x."""
+    design = criterion.design
+    lags = check.whole_number("lags", lags, 0, 100)
+    values = criterion.parameters.complete(x)
+    expression = _read_expression(text, criterion, values)
+    latent = [column.name for column in syntax.columns_in([expression])]
+    paths = design.run(values, [*(design.wanted or ()), *latent])
+
+    # Each array has a row for each step of each path, with one path after another.
+    simulated = paths.sample(tuple(sample.columns), paths.start)
+    regressors = _regressors(simulated, sample, criterion.statistic, lags)
+    target = paths.values([expression], paths.start)[0].T.ravel()
+    after_burn_in = np.tile(np.arange(paths.start, paths.steps) >= paths.kept, paths.width)
+    usable = np.isfinite(regressors).all(axis=1) & after_burn_in
+    if not np.isfinite(target[usable]).all() or usable.sum() < 10 * regressors.shape[1]:
+        raise InputError(f"{text!r} is not finite on the simulation, or the paths are too short for {lags} lags.")
+    weights = np.ones((paths.steps - paths.start, paths.width))
+    if paths.weights is not None:
+        weights[paths.kept - paths.start :] = paths.weights
+
+    coefficients, rmse = _weighted_least_squares(regressors[usable], target[usable], weights.T.ravel()[usable])
+    filtered = _regressors(sample, sample, criterion.statistic, lags) @ coefficients
+    errors = np.where(np.isfinite(filtered), rmse, np.nan)
+    return pd.DataFrame({"estimate": filtered, "rmse": errors}, sample.index.copy())
+
+
+def _read_expression(text: str, criterion: SimulatedCriterion, values: Floats) -> syntax.Expression:
+    """The expression with the parameters at those values, once it is checked to be one that can be filtered."""
+    names = criterion.parameters.names
+    design = criterion.design
+    expression = parse_expression(check.instance("expression", text, str, "text"), names)
+    pairs = zip(names, values.tolist(), strict=True)
+    expression = syntax.substitute(expression, {syntax.Parameter(name): syntax.Number(value) for name, value in pairs})
     if design.rule is not None:
         raise InputError("Reprojection needs simulated paths, and this fit used integration.")
-    if not (columns := syntax.columns_in([expression])) or any(column.shift for column in columns):
+    columns = syntax.columns_in([expression])
+    if not columns or any(column.shift for column in columns):
         raise InputError("The expression must use the simulator's variables, without leads or lags.")
     if design.engine.variables is not None:
         for column in columns:
             check.one_of("variable of the simulator", column.name, design.engine.variables)
-    paths = design.run(criterion.parameters.complete(x), [*(design.wanted or ()), *(c.name for c in columns)])
-    current = [column for column in sample.columns if not column.shift]
-    centres = np.array([sample.columns[column].mean() for column in current])[:, None]
-
-    def regressors(rows: Sample) -> Floats:
-        """The observed values and their distances from the mean, with their lags; and any variances of the score."""
-        levels = np.array([rows.columns[column] for column in current]) - centres
-        own, parts = np.vstack([levels, np.abs(levels)]), [np.ones((1, len(rows)))]
-        for lag in range(lags + 1):
-            parts.append(np.where(rows.periods - np.roll(rows.periods, lag) == lag, np.roll(own, lag, axis=1), np.nan))
-        if isinstance(criterion.statistic, Scores) and (fitted := criterion.statistic.fitted).family.recursive:
-            state = fitted.family.at(fitted.at_estimate.values, fitted.family.prepare(rows))
-            assert state is not None
-            for memory in (state.memory, state.next_memory()):
-                assert memory is not None
-                parts += [
-                    memory.T,
-                    np.cbrt(memory.T),
-                    np.arcsinh(1e3 * memory.T / _typical(fitted.at_estimate.state.memory)),
-                ]
-        return np.vstack(parts).T
-
-    simulated = regressors(paths.sample(tuple(sample.columns), paths.start))
-    target = paths.values([expression], paths.start)[0].T.ravel()
-    usable = np.isfinite(simulated).all(axis=1) & np.tile(
-        np.arange(paths.start, paths.steps) >= paths.kept, paths.width
-    )
-    if not np.isfinite(target[usable]).all() or usable.sum() < 10 * simulated.shape[1]:
-        raise InputError(f"{text!r} is not finite on the simulation, or the paths are too short for {lags} lags.")
-    units = np.abs(simulated[usable]).mean(axis=0)
-    weights = np.ones((paths.steps - paths.start, paths.width))
-    weights[paths.kept - paths.start :] = 1.0 if paths.weights is None else paths.weights
-    roots = np.sqrt(weights.T.ravel()[usable])
-    simulated, target = simulated[usable] * roots[:, None], target[usable] * roots
-    coefficients = np.linalg.lstsq(simulated / units, target)[0] / units
-    error = np.linalg.norm(target - simulated @ coefficients) / np.linalg.norm(roots)
-    filtered = regressors(sample) @ coefficients
-    return pd.DataFrame({"estimate": filtered, "rmse": error + 0 * filtered}, sample.index.copy())
+    return expression
 
 
-def _typical(memory: Floats | None) -> Floats:
-    assert memory is not None
-    return np.asarray(np.abs(memory).mean(axis=0)[:, None])
+def _regressors(rows: Sample, data: Sample, statistic: Statistic, lags: int) -> Floats:
+    """The regressors on those rows, (rows, regressors), which are NaN where a lag is missing.
+
+    They are a constant; the observed values and their distances from the mean in `data`, with their lags; and any
+    variances of the score generator.
+    """
+    current = [column for column in data.columns if not column.shift]
+    deviations = np.array([rows.columns[column] - data.columns[column].mean() for column in current])
+    observed = np.vstack([deviations, np.abs(deviations)])
+    parts = [np.ones((1, len(rows)))]
+    for lag in range(lags + 1):
+        has_lag = rows.periods - np.roll(rows.periods, lag) == lag
+        parts.append(np.where(has_lag, np.roll(observed, lag, axis=1), np.nan))
+    if isinstance(statistic, Scores) and statistic.fitted.family.recursive:
+        parts += _memory_regressors(rows, statistic.fitted)
+    return np.vstack(parts).T
+
+
+def _memory_regressors(rows: Sample, fitted: FittedDensity) -> list[Floats]:
+    """The density's memory before and after each row: itself, its cube root, and something close to its logarithm."""
+    state = fitted.family.at(fitted.at_estimate.values, fitted.family.prepare(rows))
+    on_data = fitted.at_estimate.state.memory
+    assert state is not None
+    assert on_data is not None
+    typical = np.abs(on_data).mean(axis=0)[:, None]
+    parts = []
+    for memory in (state.memory, state.next_memory()):
+        assert memory is not None
+        parts += [memory.T, np.cbrt(memory.T), np.arcsinh(1e3 * memory.T / typical)]
+    return parts
+
+
+def _weighted_least_squares(regressors: Floats, target: Floats, weights: Floats) -> tuple[Floats, float]:
+    """The coefficients, and the root of the weighted mean squared residual."""
+    units = np.abs(regressors).mean(axis=0)
+    root_weights = np.sqrt(weights)
+    regressors = regressors * root_weights[:, None]
+    target = target * root_weights
+    coefficients = np.linalg.lstsq(regressors / units, target)[0] / units
+    return coefficients, float(np.linalg.norm(target - regressors @ coefficients) / np.linalg.norm(root_weights))

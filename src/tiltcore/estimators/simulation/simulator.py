@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
-from tiltcore._types import Seed
+from tiltcore._types import Floats, Seed
 from tiltcore.data.frame import Data, Frame
-from tiltcore.data.sample import align
-from tiltcore.estimators.simulation.design import Design, Engine
-from tiltcore.estimators.simulation.engines import EquationEngine, FunctionEngine
+from tiltcore.data.sample import Sample, align
+from tiltcore.estimators.simulation.design import SimulationDesign
+from tiltcore.estimators.simulation.engines import Engine, EquationEngine, FunctionEngine
+from tiltcore.evaluation.paths import Paths
 from tiltcore.language.model import Bounds, Parameters, named_values
 from tiltcore.runtime.streams import fixed_seed
 
-_BURN_IN = 2000
+_DEFAULT_BURN_IN = 2000
 
 
 class Simulator:
@@ -32,10 +32,14 @@ class Simulator:
         log. The right side may use earlier variables, any lags, and columns of the data. Or a function
         ``f(params, shocks)`` that reads arrays of shape (periods, paths) by name, and returns a dict of such arrays;
         or that dict and a weight for each period of each path.
-    params, bounds, fixed
-        As for `Model`.
+    params
+        The start value of each parameter, by name.
     shocks
         The names of the independent standard normal shocks.
+    bounds
+        A pair (lower, upper) for any parameter, with None for no limit.
+    fixed
+        The parameters that are not estimated: their names, or a dict of their values.
     initial
         For equations: the values of variables before the first period. By default they are zero, or one in logs,
         and a burn-in makes the paths forget that. A run over the data starts from these values exactly.
@@ -55,18 +59,23 @@ class Simulator:
         exog: str | Sequence[str] = (),
     ) -> None:
         source = () if callable(equations) else check.names("equations", equations)
-        self._parameters, names = Parameters.stated(params, bounds, fixed, source), check.names("shocks", shocks)
-        check.whole_number("The number of shocks", len(names), 1, 200)
-        if clash := set(names) & set(self._parameters.names):
-            raise InputError(f"{check.quoted(sorted(clash))} is both a shock and a parameter.")
-        if initial is not None if callable(equations) else check.names("exog", exog):
-            raise InputError("initial applies to equations only, and exog to a Python function only.")
+        self._parameters = Parameters.stated(params, bounds, fixed, source)
+        parameter_names = self._parameters.names
+        shock_names = check.names("shocks", shocks)
+        check.whole_number("The number of shocks", len(shock_names), 1, 200)
+        clashing = set(shock_names) & set(parameter_names)
+        if clashing:
+            raise InputError(f"{check.quoted(sorted(clashing))} is both a shock and a parameter.")
+
+        exog_names = check.names("exog", exog)
         self._engine: Engine
-        if callable(equations):
-            self._engine = FunctionEngine(equations, self._parameters.names, names, check.names("exog", exog))
+        if callable(equations) and initial is None:
+            self._engine = FunctionEngine(equations, parameter_names, shock_names, exog_names)
+        elif not callable(equations) and not exog_names:
+            initial_values = named_values("initial", {} if initial is None else initial)
+            self._engine = EquationEngine(source, parameter_names, shock_names, initial_values)
         else:
-            starts = named_values("initial", {} if initial is None else initial)
-            self._engine = EquationEngine(source, self._parameters.names, names, starts)
+            raise InputError("initial applies to equations only, and exog to a Python function only.")
 
     @property
     def params(self) -> dict[str, float]:
@@ -84,37 +93,92 @@ class Simulator:
         antithetic: bool = False,
         rng: Seed = None,
     ) -> pd.DataFrame:
-        """A table of every variable, at the start values changed by `params`.
+        """Simulate every variable.
 
-        Give `periods`, which follow `burn_in` others (by default 2,000); or `data`, to simulate its rows given the
-        columns that the model reads. With `paths` the table is indexed by path first, and `antithetic` ones come in
-        pairs with opposite shocks.
+        Parameters
+        ----------
+        periods
+            The length of each path. Give either this or `data`.
+        params
+            Values that replace the start values.
+        data
+            A table whose rows are simulated, given the columns of it that the model reads.
+        paths
+            The number of paths. If it is given, the table is indexed by path first.
+        burn_in
+            How many periods each path first runs for nothing; by default 2,000.
+        antithetic
+            Pair each path with one that has the opposite shocks.
+        rng
+            A seed or a NumPy generator.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each period of each path, and a column for each variable.
         """
-        values, engine = self.params, self._engine
-        for name, value in named_values("params", {} if params is None else params).items():
-            values[check.one_of("parameter", name, values)] = value
+        engine = self._engine
+        values = self._values_with(params)
         if (periods is None) == (data is None) or (engine.exog and data is None):
             needs = f", which holds {check.listing(engine.exog)}" if engine.exog else ", or else periods"
             raise InputError(f"Give only data{needs}.")
-        count, sample = 1 if paths is None else check.whole_number("paths", paths, 1), None
-        if data is not None:
-            frame = Frame(data)
-            if not (columns := [*engine.exog, *engine.lags_in(frame.names)]):
-                raise InputError("The model reads no column of the data. Give periods.")
-            sample = align(frame, columns, in_time=engine.history > 0)
-        length = count * (len(sample) if sample else check.whole_number("periods", periods, 1))
-        burn_in = _BURN_IN if burn_in is None and (sample is None or engine.latent(sample.columns)) else burn_in
-        design = Design(engine, (), sample, length, count, burn_in, antithetic, None, fixed_seed(rng), everything=True)
-        run = design.run(np.array(list(values.values())))
-        kept = {name: x[run.history + run.kept :, :count].T.ravel() for name, x in run.series.items()}
-        if broken := [name for name, x in kept.items() if not math.isfinite(np.abs(x).max())]:
+        n_paths = 1 if paths is None else check.whole_number("paths", paths, 1)
+
+        sample = None
+        if data is None:
+            n_periods = check.whole_number("periods", periods, 1)
+        else:
+            sample = self._rows_of(data)
+            n_periods = len(sample)
+        if burn_in is None and (sample is None or engine.latent(sample.columns)):
+            burn_in = _DEFAULT_BURN_IN
+        design = SimulationDesign(
+            engine,
+            (),
+            sample,
+            length=n_paths * n_periods,
+            paths=n_paths,
+            burn_in=burn_in,
+            antithetic=antithetic,
+            rule=None,
+            seed=fixed_seed(rng),
+            everything=True,
+        )
+        columns = self._columns_of(design.run(values), sample)
+
+        index = sample.index if sample else pd.RangeIndex(n_periods)
+        if paths is not None:
+            index = pd.MultiIndex.from_product([range(n_paths), index], names=["path", index.name])
+        return pd.DataFrame(columns, index=index)
+
+    def _values_with(self, params: Mapping[str, float] | None) -> Floats:
+        """The start values of all the parameters, changed by `params`."""
+        values = self.params
+        for name, value in named_values("params", {} if params is None else params).items():
+            values[check.one_of("parameter", name, values)] = value
+        return np.array(list(values.values()))
+
+    def _rows_of(self, data: Data) -> Sample:
+        """The rows of the data on which all that the model reads is known."""
+        frame = Frame(data)
+        columns = [*self._engine.exog, *self._engine.lags_in(frame.names)]
+        if not columns:
+            raise InputError("The model reads no column of the data. Give periods.")
+        return align(frame, columns, in_time=self._engine.history > 0)
+
+    def _columns_of(self, paths: Paths, sample: Sample | None) -> dict[str, Floats]:
+        """Each variable, each column that was read and any weights, with one path after another."""
+        first = paths.history + paths.kept
+        columns = {name: series[first:, : paths.width].T.ravel() for name, series in paths.series.items()}
+        broken = [name for name, values in columns.items() if not np.isfinite(values).all()]
+        if broken:
             raise InputError(f"The simulation of {check.quoted(broken)} explodes or is undefined at these values.")
-        index = sample.index if sample else pd.RangeIndex(length // count)
-        given = {c.name: np.tile(sample.columns[c], count) for c in engine.exog if sample and not c.shift}
-        if run.weights is not None:
-            given["(weight)"] = run.weights.T.ravel()
-        by_path = pd.MultiIndex.from_product([range(count), index], names=["path", index.name])
-        return pd.DataFrame({**kept, **given}, index=index if paths is None else by_path)
+        for column in self._engine.exog:
+            if sample and not column.shift:
+                columns[column.name] = np.tile(sample.columns[column], paths.width)
+        if paths.weights is not None:
+            columns["(weight)"] = paths.weights.T.ravel()
+        return columns
 
     def _as_simulator(self) -> Simulator:
         return self
@@ -123,8 +187,23 @@ class Simulator:
         return f"Simulator({self._engine.description}, params={self.params}, shocks={list(self._engine.shocks)})"
 
 
-def as_simulator(given: Any) -> Simulator:
-    if not hasattr(given, "_as_simulator"):
+@runtime_checkable
+class SimulatorSource(Protocol):
+    """A model that `emm`, `smm` and `indirect_inference` can simulate: a `Simulator` or a `DSGE` model."""
+
+    def _as_simulator(self) -> Simulator:
+        """The simulator of this model."""
+
+
+def as_simulator(given: SimulatorSource) -> Simulator:
+    """The simulator of that model, or an error if it has none."""
+    if not isinstance(given, SimulatorSource):
         raise InputError(f"simulator must be a Simulator or a DSGE model, not {type(given).__name__}.")
-    simulator: Simulator = given._as_simulator()
+    return given._as_simulator()
+
+
+def simulator_over(parameters: Parameters, function: Callable[..., Any], shocks: Sequence[str]) -> Simulator:
+    """A simulator of that function, which shares another model's parameters, with their bounds and definitions."""
+    simulator = Simulator(function, dict(zip(parameters.names, parameters.values.tolist(), strict=True)), shocks=shocks)
+    simulator._parameters = parameters
     return simulator

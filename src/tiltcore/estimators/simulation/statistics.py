@@ -15,63 +15,98 @@ from tiltcore.language.syntax import Column, Expression
 
 
 class Statistic:
+    """Functions of a row, whose means on the simulation should equal those on the data.
+
+    Attributes
+    ----------
+    noun
+        What messages call one of them.
+    labels
+        The name of each.
+    observed
+        Their values on the data, (statistics, rows).
+    """
+
     noun: str
     labels: tuple[str, ...]
-    observed: Floats  # (statistics, rows)
+    observed: Floats
 
     def by_step(self, paths: Paths) -> Floats:
-        """(statistics, steps, paths)"""
+        """Their values after the burn-in, (statistics, steps, paths)."""
         raise NotImplementedError
 
     def by_path(self, paths: Paths) -> Floats:
-        """Means, (statistics, paths). Under the simulator's own weights, the mean of these is the weighted one."""
-        steps = self.by_step(paths)
+        """Their means, (statistics, paths). Under the simulator's own weights, these average to the weighted mean."""
+        values = self.by_step(paths)
         if paths.weights is None:
-            return np.asarray(steps.mean(axis=1))
-        return np.asarray(np.einsum("qtp,tp->qp", steps, paths.weights) * (paths.width / paths.weights.sum()))
+            return np.asarray(values.mean(axis=1))
+        weighted_sums = np.einsum("qtp,tp->qp", values, paths.weights)
+        return np.asarray(weighted_sums * (paths.width / paths.weights.sum()))
 
 
 class Scores(Statistic):
-    """Those of parameters on a bound are left out, since they are not zero on the data."""
+    """The scores of a density that was fitted to the data.
+
+    `inside` marks the density's parameters that are not on a bound. The scores of the others are left out, since
+    they are not zero on the data.
+    """
 
     noun = "score"
 
     def __init__(self, fitted: FittedDensity, columns: Sequence[Column]) -> None:
-        self.fitted, self._columns, self.inside = fitted, tuple(dict.fromkeys(columns)), fitted.inside()
+        self.fitted = fitted
+        self.inside = fitted.inside()
         self.labels = tuple(np.array(fitted.names, dtype=object)[self.inside])
         self.observed = fitted.at_estimate.scores(None, by_row=True).T[self.inside]
-        self._values, self._jacobian = fitted.at_estimate.values, fitted.at_estimate.jacobian()[:, self.inside].T
+        self._columns = tuple(dict.fromkeys(columns))
+        self._move_to(fitted.at_estimate)
 
-    def at(self, member: DensityAtParameters) -> Scores:
-        """At other values of the density's parameters, for use on paths."""
+    def at(self, density: DensityAtParameters) -> Scores:
+        """The scores at other values of the density's parameters, for use on paths."""
         other = copy.copy(self)
-        other._values, other._jacobian = member.values, member.jacobian()[:, self.inside].T
+        other._move_to(density)
         return other
 
     def by_step(self, paths: Paths) -> Floats:
         family = self.fitted.family
+        # A density with a memory runs through the burn-in too.
         first = paths.start if family.recursive else paths.kept
         with np.errstate(all="ignore"):
             state = family.at(self._values, family.prepare(paths.sample(self._columns, first)))
             if state is None or not np.isfinite(state.logpdf).all():
                 return np.full((len(self.labels), paths.steps - paths.kept, paths.width), np.nan)
-            scores = (self._jacobian @ state.scores(None, by_row=True).T).reshape(len(self.labels), paths.width, -1)
-        return scores[:, :, paths.kept - first :].transpose(0, 2, 1)
+            scores = self._jacobian @ state.scores(None, by_row=True).T
+        by_path = scores.reshape(len(self.labels), paths.width, -1)
+        return by_path[:, :, paths.kept - first :].transpose(0, 2, 1)
 
     def by_path(self, paths: Paths) -> Floats:
-        means = None if paths.weights is not None else self.fitted.family.mean_scores(self._values, paths)
-        return super().by_path(paths) if means is None else self._jacobian @ means
+        if paths.weights is None:
+            # Some families have a kernel for this, which stores no step.
+            means = self.fitted.family.mean_scores(self._values, paths)
+            if means is not None:
+                return self._jacobian @ means
+        return super().by_path(paths)
+
+    def _move_to(self, density: DensityAtParameters) -> None:
+        self._values = density.values
+        # This turns scores in all the family's parameters into scores in the free ones.
+        self._jacobian = density.jacobian()[:, self.inside].T
 
 
 class Means(Statistic):
+    """Expressions that the user chose."""
+
     noun = "moment"
 
     def __init__(self, expressions: Mapping[str, Expression], sample: Sample) -> None:
-        self.labels, self._expressions = tuple(expressions), list(expressions.values())
+        self.labels = tuple(expressions)
         self.observed = sample.evaluate_finite("moment", dict(expressions))
+        self._expressions = list(expressions.values())
 
     def by_step(self, paths: Paths) -> Floats:
         return paths.values(self._expressions)
 
     def by_path(self, paths: Paths) -> Floats:
-        return paths.means(self._expressions) if paths.weights is None else super().by_path(paths)
+        if paths.weights is None:
+            return paths.means(self._expressions)
+        return super().by_path(paths)
