@@ -31,6 +31,9 @@ class Uncertainty:
         influence = self.influence
         if influence is not None:
             influence = replace(influence, shares=transform @ influence.shares)
+            if influence.simulation_covariance is not None:
+                noise = transform @ influence.simulation_covariance @ transform.T
+                influence = replace(influence, simulation_covariance=noise)
         covariance = transform @ self.covariance @ transform.T
         return replace(self, covariance=covariance, influence=influence, allows_for_bounds=True)
 

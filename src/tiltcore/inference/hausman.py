@@ -39,6 +39,8 @@ class Influence:
     efficient_for
         Anything that identifies the moments which the estimator uses efficiently. Two fits for which it is equal
         agree to first order.
+    simulation_covariance
+        The covariance of a further error, from a simulation, which is independent of the rows.
     """
 
     names: tuple[str, ...]
@@ -48,6 +50,7 @@ class Influence:
     long_run: LongRun
     elsewhere: Callable[[dict[str, float]], Floats | None] | None = None
     efficient_for: object = None
+    simulation_covariance: Floats | None = None
 
 
 def hausman_test(first: Influence, second: Influence, params: str | Sequence[str] | None) -> ChiSquareTest:
@@ -86,7 +89,9 @@ def hausman_test(first: Influence, second: Influence, params: str | Sequence[str
 
     series = directions @ differences
     covariance = len(pair.large.sample) * pair.long_run().tuned(series).matrix(series)
-    gap = directions @ whitening @ pair.estimate_gap()
+    projection = directions @ whitening
+    covariance = covariance + projection @ pair.simulation_covariance() @ projection.T
+    gap = projection @ pair.estimate_gap()
     statistic = gap @ np.linalg.solve(covariance, gap)
     return ChiSquareTest(_NAME, f"{_NULL} for {', '.join(names)}", float(statistic), len(directions))
 
@@ -121,6 +126,17 @@ class _StackedPair:
     def estimate_gap(self) -> Floats:
         """Return the estimates from the larger sample less those from the smaller."""
         return self.large.estimate[self._large_positions] - self.small.estimate[self._small_positions]
+
+    def simulation_covariance(self) -> Floats:
+        """Return what simulations add to the covariance of that gap.
+
+        Two simulations are taken to be independent. If they share their shocks, that errs on the safe side.
+        """
+        total = np.zeros((len(self._large_positions),) * 2)
+        for fit, positions in ((self.large, self._large_positions), (self.small, self._small_positions)):
+            if fit.simulation_covariance is not None:
+                total += fit.simulation_covariance[np.ix_(positions, positions)]
+        return total
 
     def long_run(self) -> LongRun:
         """Return the centred estimator for the differences, which allows for the longer of the two overlaps."""

@@ -131,9 +131,9 @@ class SavedFit(Fit):
 
 
 def influence_table(fit: Fit) -> pd.DataFrame | None:
-    """Return each row's influence on each free estimate, or None if the fit does not know it."""
+    """Return each row's influence on each free estimate, or None unless the rows account for all of its error."""
     influence = fit._influence
-    if influence is None:
+    if influence is None or influence.simulation_covariance is not None:
         return None
     return pd.DataFrame(influence.shares.T, influence.sample.index, list(influence.names))
 

@@ -93,7 +93,8 @@ def pack(value: Any) -> Any:
         return {"type": "series", "name": value.name, "index": _pack_index(value.index), "values": value.to_numpy()}
     if isinstance(value, pd.DataFrame):
         columns = [value.iloc[:, position].to_numpy() for position in range(value.shape[1])]
-        return {"type": "table", "names": list(value.columns), "index": _pack_index(value.index), "columns": columns}
+        names = plain_labels(value.columns)
+        return {"type": "table", "names": names, "index": _pack_index(value.index), "columns": columns}
     if isinstance(value, ChiSquareTest):
         return {"type": "test", **dataclasses.asdict(value)}
     if isinstance(value, BaseCheck):

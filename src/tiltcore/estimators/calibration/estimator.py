@@ -116,7 +116,7 @@ class DistanceEstimator:
         direction = present.T @ present @ gradient
         change = combination * linear.units - present @ gradient
         changed = present + np.outer(change, direction / (direction @ gradient))
-        return np.linalg.qr(changed)[0].T / linear.units
+        return np.asarray(np.linalg.qr(changed)[0].T / linear.units)
 
     def _holding_bounds(self) -> Floats:
         """The matrix that turns the errors of the estimates into those with the ones on a bound held."""

@@ -75,12 +75,10 @@ class Calibration(LinearFit, EstimatedFit):
         """
         check.one_of("method", method, ("one_step", "reoptimize"))
         estimator = self._estimator
-        function = None
-        names = self._problem.parameters.names
-        if r is not None:
-            function = self._function().of_quantities(r)
-            names = function.labels
+        function = None if r is None else self._function().of_quantities(r)
         values, gradients = self._quantities(function, estimator.linear.x)
+        # A Python function has its labels only once it has been called.
+        names = self._problem.parameters.names if function is None else function.labels
         combinations = estimator.efficient(gradients)
         values = values + estimator.linear.errors @ combinations
 

@@ -20,7 +20,7 @@ from tiltcore.estimators.dsge.observations import read_observations
 from tiltcore.estimators.dsge.simulation import Paths
 from tiltcore.estimators.dsge.solution import Solution
 from tiltcore.estimators.dsge.statespace import StateSpace
-from tiltcore.estimators.simulation.simulator import Simulator
+from tiltcore.estimators.simulation.simulator import Simulator, simulator_over
 from tiltcore.inference.binding import BoundData
 from tiltcore.inference.long_run import CovarianceChoice
 from tiltcore.language.model import Bounds, Parameters
@@ -197,9 +197,7 @@ class DSGE:
     def _as_simulator(self) -> Simulator:
         definition = self._definition
         paths = Paths(definition.observing(self.variables), tuple(definition.noise))
-        simulator = Simulator(paths, self.params, shocks=paths.shocks)
-        simulator._parameters = definition.parameters
-        return simulator
+        return simulator_over(definition.parameters, paths, paths.shocks)
 
 
 def dsge_definition(model: DSGE) -> DSGEDefinition:

@@ -130,7 +130,7 @@ class SimulatedCriterion:
         gaps = self._whitened_gaps(x)
         if gaps is None:
             return None
-        return gaps - self.whitening @ self.offset
+        return np.asarray(gaps - self.whitening @ self.offset)
 
     def sized_differences(self, x: Floats, residuals: Floats) -> list[tuple[Floats, float]]:
         """For each free parameter, the derivative of those residuals at x and the step that gave it."""
@@ -186,7 +186,9 @@ class SimulatedCriterion:
         """The variables that are undefined or far too large, from that row on."""
         limits = self._explosion_limits
         return [
-            name for name, series in paths.series.items() if not np.abs(series[first:]).max() <= limits.get(name, np.inf)
+            name
+            for name, series in paths.series.items()
+            if not np.abs(series[first:]).max() <= limits.get(name, np.inf)
         ]
 
 

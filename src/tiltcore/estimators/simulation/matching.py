@@ -186,7 +186,7 @@ class Matching:
             diagnostics=[("J test", outcome(j_test))],
             figures=figures,
             causes=problem.linear.warnings(),
-            warnings=weight.tuned.doubts(len(self.sample), len(statistic.labels)),
+            warnings=weight.tuned.warnings(len(self.sample), len(statistic.labels)),
             inherited=inherited,
         )
 
