@@ -118,7 +118,7 @@ class SimulatedCriterion:
             if paths is None:
                 return None
             with np.errstate(all="ignore"):
-                gaps = self.whitening @ (self.statistic.by_path(paths) - self._observed_means[:, None])
+                gaps: Floats = self.whitening @ (self.statistic.by_path(paths) - self._observed_means[:, None])
         except TiltcoreError:
             return None
         if not np.abs(gaps).max() < 1e100:
@@ -130,7 +130,7 @@ class SimulatedCriterion:
         gaps = self._whitened_gaps(x)
         if gaps is None:
             return None
-        return np.asarray(gaps - self.whitening @ self.offset)
+        return gaps - self.whitening @ self.offset
 
     def sized_differences(self, x: Floats, residuals: Floats) -> list[tuple[Floats, float]]:
         """For each free parameter, the derivative of those residuals at x and the step that gave it."""
