@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Literal
 
 from tiltcore.densities.autoregression import ErrorKind, Names, Shape
-from tiltcore.densities.scaled import LocationScale
+from tiltcore.densities.location_scale import LocationScale
 
 
 class GARCH(LocationScale):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from tiltcore import _checks as check
 from tiltcore.densities.autoregression import ErrorKind, Names, Shape
-from tiltcore.densities.scaled import LocationScale
+from tiltcore.densities.location_scale import LocationScale
 
 
 class NeuralNetwork(LocationScale):

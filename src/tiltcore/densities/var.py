@@ -10,7 +10,7 @@ import numpy as np
 from tiltcore._types import Floats, Indices
 from tiltcore.data.sample import Sample
 from tiltcore.densities.autoregression import Autoregression, ErrorKind, Names
-from tiltcore.densities.blueprint import blueprint
+from tiltcore.densities.density_graph import density_graph
 from tiltcore.densities.elliptical import Errors, ErrorTerms, inverse_triangle
 from tiltcore.densities.family import LikelihoodInference
 from tiltcore.densities.nodes import NodeMap, NormalForm
@@ -106,7 +106,7 @@ class VARFamily(RegressionFamily):
         """Run the compiled scores along the paths, unless the t is capped or the VAR is very large."""
         if (self.student and self.student.is_capped) or len(self.names) > _MAX_COMPILED:
             return None
-        graph = blueprint(self.spec)
+        graph = density_graph(self.spec)
         # A plain VAR reads neither a presample covariance nor the means and standard deviations of its series.
         unused = np.zeros(len(graph.pairs) + 2 * len(graph.series))
         scalars = np.concatenate([values, unused, self.student_constant(values)])
