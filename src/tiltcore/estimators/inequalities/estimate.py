@@ -17,10 +17,10 @@ from tiltcore._types import Floats, Indices, Seed
 from tiltcore.data.frame import Data
 from tiltcore.data.sample import Missing
 from tiltcore.estimators.inequalities import testing
-from tiltcore.estimators.inequalities.conditions import Conditions, InstrumentChoice, Surveys, Wedges
 from tiltcore.estimators.inequalities.frictions import Frictions
 from tiltcore.estimators.inequalities.result import IdentifiedSet
-from tiltcore.language.model import Model
+from tiltcore.estimators.inequalities.system import InequalitySystem, InstrumentChoice, Surveys, Wedges
+from tiltcore.language.model import Model, Parameters
 from tiltcore.markov_chains.mcmc import mcmc
 from tiltcore.markov_chains.targets import Target
 from tiltcore.numerics.grids import Grid
@@ -32,7 +32,9 @@ from tiltcore.runtime.progress import progress
 from tiltcore.runtime.streams import fixed_seed
 from tiltcore.runtime.threads import serial_blas
 
-_TESTED_POINTS, _MIN_DRAWS_INSIDE = 50, 200
+# The model is tested at so many of the points that fit best.
+_TESTED_POINTS = 50
+_MIN_DRAWS_INSIDE = 200
 
 
 @serial_blas
@@ -64,14 +66,18 @@ def identified_set(
 
     Parameters
     ----------
-    model, data
-        A `Model` with equalities and inequalities, or `Frictions`; and a table.
+    model
+        A `Model` with equalities and inequalities, or `Frictions`.
+    data
+        A table with a column for each variable.
     grid
         The values to try for every free parameter. Without it, chains explore exp(-criterion / 2) between the
         model's bounds, which must be finite.
-    instruments, constant
-        As for `gmm`, but those of an inequality must never be negative. A dict gives each condition its own, by its
-        text or position, with "survey" for the survey's; the others are then unconditional.
+    instruments
+        Columns, expressions or `Dictionary` objects. Those of an inequality must never be negative. A dict gives each
+        condition its own, by its text or position, with "survey" for the survey's; the others are then unconditional.
+    constant
+        Whether to add a one to the instruments.
     survey
         A `Survey`, or a list of them.
     wedges
@@ -87,96 +93,142 @@ def identified_set(
     scheme, block
         For that test and for `wald_test`. By default "stationary" if the rows have dates, leads or lags, or if
         `block` is given; and otherwise "iid".
-    draws, warmup, chains, checkpoint
-        As for `mcmc`.
-    missing, rng, executor
-        As for `bootstrap`.
+    draws, warmup, chains
+        Without a grid: the draws that each chain keeps, those that it spends on tuning, and the number of chains.
+    missing
+        "raise" refuses missing values inside the sample, and "drop" leaves out the rows that they touch.
+    rng
+        A seed or a NumPy generator.
+    executor
+        A number of local processes, or a concurrent.futures executor, to share the work.
+    checkpoint
+        A file that keeps the chains' progress, so that the same call resumes where it stopped.
+
+    Returns
+    -------
+    IdentifiedSet
+        The points in the set, with their criteria and their average wedges.
     """
-    conditions = Conditions(model, data, instruments, constant, survey, missing, scheme, block, wedges)
-    criterion, parameters = _Criterion(conditions, smooth), conditions.parameters
-    cutoff = math.log(math.log(conditions.n)) if cutoff is None else check.finite_number("cutoff", cutoff, 0)
+    system = InequalitySystem(model, data, instruments, constant, survey, missing, scheme, block, wedges)
+    criterion = _SetCriterion(system, smooth)
+    if cutoff is None:
+        cutoff = math.log(math.log(system.n_rows))
+    cutoff = check.finite_number("cutoff", cutoff, 0)
     if alpha is not None:
         testing.resolved_rank(alpha, testing.REPS)
     sampling = {"draws": draws, "warmup": warmup, "chains": chains, "checkpoint": checkpoint}
     sampling = {name: value for name, value in sampling.items() if value is not None}
     if grid is None:
-        found = _by_chains(criterion, rng, executor, sampling)
+        explored = _by_chains(criterion, rng, executor, sampling)
     elif sampling:
         raise InputError(f"{check.quoted(sampling)} has no effect with a grid.")
     else:
-        found = _on_grid(criterion, Grid.read(grid, parameters, whole=True), executor)
+        explored = _on_grid(criterion, Grid.read(grid, system.parameters, whole=True), executor)
 
-    order = np.argsort(found.values, kind="stable")[: np.count_nonzero(np.isfinite(found.values))]
-    least, best = float(found.values[order[0]]), found.points[order[:_TESTED_POINTS]]
-    plan = conditions.plan(series := _both_sides(conditions, best[0]))
-    pvalue = _best_pvalue(conditions, best, plan, fixed_seed(rng))
-    doubts = [] if plan.block else testing.dependence_doubts(series)
+    best_points = explored.best(_TESTED_POINTS)
+    series = _as_inequalities(system, best_points[0])
+    plan = system.plan(series)
+    pvalue = _greatest_pvalue(system, best_points, plan, fixed_seed(rng))
     rejected = alpha is not None and pvalue <= alpha
-    inside = np.flatnonzero((found.values <= least + cutoff) & (not rejected))
-    points = found.points[inside]
-    means = [conditions.wedges(conditions.rows_at(x, "the set")).mean(axis=1) for x in points]
+
+    least = float(explored.values.min())
+    inside = explored.values <= least + cutoff
+    if rejected:
+        inside[:] = False
+    points = explored.points[inside]
+    average_wedges = _average_wedges(system, points)
+
+    rule = f"at most {least:.4f} + {cutoff:.4f}"
+    if smooth:
+        rule += f", smooth maximum at {smooth:g}"
+    verdict = f"p = {pvalue:.3f}"
+    if rejected:
+        verdict += ", REJECTED"
     facts = (
-        *conditions.describe(),
-        ("Search", f"{found.description}; {len(inside):,} in the set"),
-        ("Criterion", f"at most {least:.4f} + {cutoff:.4f}{f', smooth maximum at {smooth:g}' if smooth else ''}"),
-        ("Test of the model", f"p = {pvalue:.3f}{', REJECTED' * rejected}; {plan.describe()}"),
+        *system.describe(),
+        ("Search", f"{explored.description}; {len(points):,} in the set"),
+        ("Criterion", rule),
+        ("Test of the model", f"{verdict}; {plan.describe()}"),
     )
+    warnings = _set_warnings(system, explored, points, pvalue)
+    if not plan.block:
+        warnings += testing.dependence_warnings(series)
     return IdentifiedSet(
-        _names=parameters.free_names,
-        _all_values=dict(conditions.model.params),
+        _names=system.parameters.free_names,
+        _all_values=dict(system.model.params),
         _points=points,
-        _criteria=found.values[inside],
-        _wedge_labels=conditions.wedge_labels,
-        _wedges=np.array(means).reshape(len(points), len(conditions.wedge_labels)),
-        _surveyed=bool(conditions.surveys),
+        _criteria=explored.values[inside],
+        _wedge_labels=system.wedge_labels,
+        _wedges=average_wedges,
+        _surveyed=bool(system.surveys),
         _facts=facts,
-        _conditions=conditions,
-        nobs=conditions.n,
+        _system=system,
+        nobs=system.n_rows,
         pvalue=pvalue,
-        warnings=(*found.warnings, *announce([*_doubts(conditions, found, points, pvalue), *doubts])),
+        warnings=(*explored.warnings, *announce(warnings)),
     )
 
 
-class _Criterion(Target):
-    description, is_likelihood, has_gradient = "criterion of moment inequalities", False, False
+class _SetCriterion(Target):
+    """The sum of the squared t-ratios of the equalities and of the violated inequalities."""
 
-    def __init__(self, conditions: Conditions, smooth: float | None) -> None:
-        if smooth is not None and (check.finite_number("smooth", smooth) <= 0 or not conditions.inequality.any()):
-            raise InputError("smooth must be positive, and applies only to a model with inequalities.")
-        self.conditions, self._sharpness = conditions, smooth and smooth / math.sqrt(conditions.n)
-        self.over(conditions.parameters, conditions.parameters.start)
+    description = "criterion of moment inequalities"
+    is_likelihood = False
+    has_gradient = False
+
+    def __init__(self, system: InequalitySystem, smooth: float | None) -> None:
+        self.system = system
+        self._sharpness = 0.0  # of the smooth maximum, for t-ratios
+        if smooth is not None:
+            if check.finite_number("smooth", smooth) <= 0 or not system.inequality.any():
+                raise InputError("smooth must be positive, and applies only to a model with inequalities.")
+            self._sharpness = smooth / math.sqrt(system.n_rows)
+        self.over(system.parameters, system.parameters.start)
 
     def __call__(self, x: Floats) -> float:
-        """Infinite where the conditions have no value."""
-        if (rows := self.conditions.rows(x)) is None:
+        """The criterion, which is infinite where the conditions have no value."""
+        system = self.system
+        stack = system.evaluate(x)
+        if stack is None:
             return math.inf
-        ratios, signed = self.conditions.ratios(rows), self.conditions.inequality
-        misses, violations = ratios[~signed], -ratios[signed]
+        t_ratios = system.t_ratios(stack)
+        equalities = t_ratios[~system.inequality]
+        violations = -t_ratios[system.inequality]
         if self._sharpness:
             weights = np.exp(self._sharpness * (violations - violations.max()))
             violations = np.array([weights @ violations / weights.sum()])
-        value = float(misses @ misses + np.square(np.maximum(violations, 0)).sum())
+        value = float(equalities @ equalities + np.square(np.maximum(violations, 0)).sum())
         return math.inf if math.isnan(value) else value
 
     def value(self, x: Floats) -> float:
+        """The log density that the chains explore."""
         return -self(x) / 2
 
     def explain(self, x: Floats) -> None:
-        self.conditions.rows_at(x, "the start values")
+        """Raise the error that says why the conditions have no value at x."""
+        self.system.evaluate_finite(x, "the start values")
 
 
 @dataclass(frozen=True, eq=False)
-class _Search:
+class _Exploration:
+    """The points that a grid or some chains visited, (points, free), with the criterion at each."""
+
     points: Floats
     values: Floats
     description: str
     grid: Grid | None = None
     warnings: tuple[str, ...] = ()
 
+    def best(self, count: int) -> Floats:
+        """At most so many points, from the lowest criterion up, among those where it is finite."""
+        n_finite = int(np.count_nonzero(np.isfinite(self.values)))
+        order = np.argsort(self.values, kind="stable")
+        return self.points[order[: min(count, n_finite)]]
+
 
 @dataclass(frozen=True)
-class _Sampled:
-    """What `mcmc` takes; it would treat the criterion itself as a user's function."""
+class _ChainSource:
+    """The criterion as a source for `mcmc`, which would take the criterion itself for a user's function."""
 
     target: Target
 
@@ -184,67 +236,95 @@ class _Sampled:
         return self.target
 
 
-def _by_chains(criterion: _Criterion, rng: Seed, executor: Executor, options: dict[str, Any]) -> _Search:
-    if (unbounded := ~np.isfinite(criterion.upper - criterion.lower)).any():
+def _by_chains(criterion: _SetCriterion, rng: Seed, executor: Executor, options: dict[str, Any]) -> _Exploration:
+    """The distinct points that chains on exp(-criterion / 2) visit."""
+    unbounded = ~np.isfinite(criterion.upper - criterion.lower)
+    if unbounded.any():
         names = check.quoted(np.array(criterion.names)[unbounded])
         raise InputError(f"A set can reach any distance, so {names} needs finite bounds. Give some, or a grid.")
-    posterior = mcmc(_Sampled(criterion), rng=rng, executor=executor, **options)
+    posterior = mcmc(_ChainSource(criterion), rng=rng, executor=executor, **options)
     draws = posterior.draws.to_numpy()
-    points, first = np.unique(draws, axis=0, return_index=True)
-    values = np.abs(2 * posterior.log_density.to_numpy()[first])
+    points, first_visits = np.unique(draws, axis=0, return_index=True)
+    values = np.abs(2 * posterior.log_density.to_numpy()[first_visits])
     description = f"{len(points):,} distinct points among {len(draws):,} draws"
-    return _Search(points, values, description, warnings=posterior.warnings)
+    return _Exploration(points, values, description, warnings=posterior.warnings)
 
 
-def _on_grid(criterion: _Criterion, grid: Grid, executor: Executor) -> _Search:
-    numbers, values = np.arange(grid.size), np.empty(grid.size)
+def _on_grid(criterion: _SetCriterion, grid: Grid, executor: Executor) -> _Exploration:
+    """The criterion at every point of the grid."""
+    indices = np.arange(grid.size)
+    values = np.empty(grid.size)
+    task = functools.partial(_criterion_at, criterion, grid)
     with progress(grid.size, "grid") as advance:
-        for batch, part in run_batches(functools.partial(_evaluate, criterion, grid), numbers, executor):
-            values[batch] = part
+        for batch, batch_values in run_batches(task, indices, executor):
+            values[batch] = batch_values
             advance(len(batch))
+    points = grid.points(indices)
     if np.isinf(values).all():
-        criterion.conditions.rows_at(grid.points(numbers[:1])[0], "the grid")
+        criterion.system.evaluate_finite(points[0], "the grid")
         raise InputError("The moments are too large to square at every point. Rescale them.")
-    return _Search(grid.points(numbers), values, f"a grid of {grid.size:,} points", grid)
+    return _Exploration(points, values, f"a grid of {grid.size:,} points", grid)
 
 
-def _evaluate(criterion: _Criterion, grid: Grid, numbers: Indices) -> list[float]:
-    return [criterion(x) for x in grid.points(numbers)]
+def _criterion_at(criterion: _SetCriterion, grid: Grid, indices: Indices) -> list[float]:
+    return [criterion(x) for x in grid.points(indices)]
 
 
-def _both_sides(conditions: Conditions, x: Floats) -> Any:
-    return testing.both_sides(conditions.moments(conditions.rows_at(x, "the set")), conditions.inequality)
+def _as_inequalities(system: InequalitySystem, x: Floats) -> Floats:
+    """Each row's moments at x, with every equality as two inequalities."""
+    moments = system.moments(system.evaluate_finite(x, "the set"))
+    return testing.both_sides(moments, system.inequality)
 
 
-def _best_pvalue(conditions: Conditions, points: Floats, plan: Plan, seed: int) -> float:
-    best = 0.0
+def _greatest_pvalue(system: InequalitySystem, points: Floats, plan: Plan, seed: int) -> float:
+    """The p-value of the model, which is rejected only if each of those points is."""
+    greatest = 0.0
     for x in points:
-        if (
-            best := max(best, testing.selection_test(_both_sides(conditions, x), plan, testing.REPS, seed).pvalue)
-        ) == 1:
+        test = testing.selection_test(_as_inequalities(system, x), plan, testing.REPS, seed)
+        greatest = max(greatest, test.pvalue)
+        if greatest == 1:
             break
-    return best
+    return greatest
 
 
-def _doubts(conditions: Conditions, found: _Search, inside: Floats, pvalue: float) -> list[TiltcoreWarning]:
-    parameters = conditions.parameters
+def _average_wedges(system: InequalitySystem, points: Floats) -> Floats:
+    """The mean of each wedge at each point, (points, wedges)."""
+    averages = np.empty((len(points), len(system.wedge_labels)))
+    for position, x in enumerate(points):
+        averages[position] = system.wedges(system.evaluate_finite(x, "the set")).mean(axis=1)
+    return averages
+
+
+def _set_warnings(
+    system: InequalitySystem, explored: _Exploration, inside: Floats, pvalue: float
+) -> list[TiltcoreWarning]:
+    """A warning if the set is empty, rests on few draws, or is cut off by the grid."""
     if not len(inside):
-        search = "the grid is too coarse or narrow" if found.grid else "the chains missed a better region"
-        return [
-            IdentificationWarning(
-                f"The set is empty: the data reject the model (p = {pvalue:.3f}), unless {search}. alpha=None keeps "
-                "the points that fit best."
-            )
-        ]
-    if found.grid is None:
-        message = f"Only {len(inside)} draws are in the set, so its bounds are too narrow. Raise draws, or cutoff."
-        return [SamplingWarning(message)] * (len(inside) < _MIN_DRAWS_INSIDE)
-    cut = [
-        name
-        for name, axis, own, lower, upper in zip(
-            parameters.free_names, found.grid.axes, inside.T, parameters.lower, parameters.upper, strict=True
+        excuse = "the grid is too coarse or narrow" if explored.grid else "the chains missed a better region"
+        message = (
+            f"The set is empty: the data reject the model (p = {pvalue:.3f}), unless {excuse}. alpha=None keeps "
+            "the points that fit best."
         )
-        if len(axis) > 1 and (own.min() == axis[0] > lower or own.max() == axis[-1] < upper)
-    ]
+        return [IdentificationWarning(message)]
+    if explored.grid is None:
+        if len(inside) >= _MIN_DRAWS_INSIDE:
+            return []
+        message = f"Only {len(inside)} draws are in the set, so its bounds are too narrow. Raise draws, or cutoff."
+        return [SamplingWarning(message)]
+    cut = _cut_off(system.parameters, explored.grid, inside)
+    if not cut:
+        return []
     message = f"The set reaches the edge of the grid in {check.quoted(cut)}, and may go on. Widen it, or set bounds."
-    return [SamplingWarning(message)] * bool(cut)
+    return [SamplingWarning(message)]
+
+
+def _cut_off(parameters: Parameters, grid: Grid, inside: Floats) -> list[str]:
+    """The parameters in which the set reaches an edge of the grid that is not a bound."""
+    names = []
+    for position, axis in enumerate(grid.axes):
+        values = inside[:, position]
+        cut_below = values.min() == axis[0] and axis[0] > parameters.lower[position]
+        cut_above = values.max() == axis[-1] and axis[-1] < parameters.upper[position]
+        if len(axis) > 1 and (cut_below or cut_above):
+            names.append(parameters.free_names[position])
+    return names

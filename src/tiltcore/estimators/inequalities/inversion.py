@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -14,8 +15,8 @@ from tiltcore._types import Floats, Indices, Seed
 from tiltcore.data.frame import Data
 from tiltcore.data.sample import Missing
 from tiltcore.estimators.inequalities import testing
-from tiltcore.estimators.inequalities.conditions import Conditions, InstrumentChoice, Surveys
 from tiltcore.estimators.inequalities.frictions import Frictions
+from tiltcore.estimators.inequalities.system import InequalitySystem, InstrumentChoice, Surveys
 from tiltcore.language.model import Model
 from tiltcore.numerics.grids import Grid
 from tiltcore.resampling.schemes import Plan
@@ -27,7 +28,10 @@ from tiltcore.runtime.streams import fixed_seed
 from tiltcore.runtime.threads import serial_blas, thread_count
 
 MAX_RESAMPLED_ROWS = 2 * 10**8
-_GROUP_VALUES, _CALL_VALUES = 2**20, 2**21
+# About how many values the kernel works on for one group of points, and is given in one call.
+_GROUP_VALUES = 2**20
+_CALL_VALUES = 2**21
+_MAX_GROUP_SIZE = 32
 
 
 @serial_blas
@@ -50,101 +54,183 @@ def inequality_set(
 ) -> GridSet:
     """The values on a grid that `inequality_test` does not reject. It covers the truth with probability 1 - alpha.
 
-    Arguments not listed here are as for `identified_set` and `inequality_test`.
-
     Parameters
     ----------
+    model
+        A `Model` with equalities and inequalities, or `Frictions`.
+    data
+        A table with a column for each variable.
     grid
         The values to try for every free parameter. All points share the same resamples.
-    """
-    resampling = testing.uses_bootstrap(method, scheme, block, reps)
-    testing.resolved_rank(alpha, reps) if resampling else testing.self_normalized_level(alpha)
-    conditions = Conditions(model, data, instruments, constant, survey, missing, scheme, block)
-    points, n = Grid.read(grid, conditions.parameters, whole=True), conditions.n
-    series = conditions.moments(_typical_rows(conditions, points))
-    plan = conditions.plan(series) if resampling else None
-    if plan:
-        check.whole_number("The number of rows times reps", n * reps, 1, MAX_RESAMPLED_ROWS)
-    task = _GridTests.of(conditions, points, plan, reps, fixed_seed(rng))
+    instruments
+        Columns, expressions or `Dictionary` objects. Those of an inequality must never be negative. A dict gives each
+        condition its own, by its text or position, with "survey" for the survey's; the others are then unconditional.
+    constant
+        Whether to add a one to the instruments.
+    survey
+        A `Survey`, or a list of them.
+    method
+        "gms" bootstraps the moments that are nearly binding (Andrews and Soares 2010). "self_normalized" needs no
+        bootstrap, but is conservative, and its rows must be independent.
+    alpha
+        The level of the test at each point.
+    scheme
+        How "gms" resamples the rows. By default "stationary" if they have dates, leads or lags, or if `block` is
+        given; and otherwise "iid".
+    block
+        The mean length of a block. By default it is chosen from the data.
+    reps
+        The number of bootstrap replicates.
+    missing
+        "raise" refuses missing values inside the sample, and "drop" leaves out the rows that they touch.
+    rng
+        A seed or a NumPy generator.
+    executor
+        A number of local processes, or a concurrent.futures executor, to share the work.
 
-    statistics, counts = np.empty(points.size), np.empty(points.size, dtype=np.intp)
-    groups = np.arange(-(-points.size // task.group))
-    with progress(points.size, "grid") as advance:
-        for _, (rows, found, counted) in run_batches(task, groups, executor, task.groups_at_once):
-            statistics[rows], counts[rows] = found, counted
-            advance(len(rows))
-    to_pvalues = testing.bootstrap_pvalues if plan else testing.self_normalized_pvalues
-    pvalues = np.where(np.isnan(statistics), np.nan, to_pvalues(statistics, counts, reps if plan else n))
+    Returns
+    -------
+    GridSet
+        The statistic and the p-value at each point, and the points that are accepted.
+    """
+    resamples = testing.uses_bootstrap(method, scheme, block, reps)
+    # Either call refuses a level that the method cannot reach.
+    if resamples:
+        testing.resolved_rank(alpha, reps)
+    else:
+        testing.self_normalized_level(alpha)
+    system = InequalitySystem(model, data, instruments, constant, survey, missing, scheme, block)
+    parameters = system.parameters
+    points = Grid.read(grid, parameters, whole=True)
+    series = system.moments(_typical_stack(system, points))
+    facts = system.describe()
+    plan = None
+    if resamples:
+        plan = system.plan(series)
+        check.whole_number("The number of rows times reps", system.n_rows * reps, 1, MAX_RESAMPLED_ROWS)
+        facts.append(("Bootstrap", f"{reps:,} replicates; {plan.describe()}"))
+
+    statistics, counts = _test_all(_GridTests.of(system, points, plan, reps, fixed_seed(rng)), executor)
+    if resamples:
+        pvalues = testing.bootstrap_pvalues(statistics, counts, reps)
+    else:
+        pvalues = testing.self_normalized_pvalues(statistics, counts, system.n_rows)
+    pvalues[np.isnan(statistics)] = np.nan
     result = GridSet(
         _title=f"{testing.METHODS[method]} confidence set",
-        _names=conditions.parameters.free_names,
+        _names=parameters.free_names,
         _axes=points.axes,
-        _bounds=np.array([conditions.parameters.lower, conditions.parameters.upper]),
+        _bounds=np.array([parameters.lower, parameters.upper]),
         _statistics=statistics.reshape(points.shape),
         _pvalues=pvalues.reshape(points.shape),
-        _facts=(*conditions.describe(), *([("Bootstrap", f"{reps:,} replicates; {plan.describe()}")] if plan else [])),
+        _facts=tuple(facts),
         alpha=float(alpha),
     )
-    doubts = [*grid_warnings(result), *(() if plan and plan.block else testing.dependence_doubts(series))]
+    warnings = list(grid_warnings(result))
+    if plan is None or not plan.block:
+        warnings += testing.dependence_warnings(series)
     if result.empty and points.size > 1:
-        doubts.append(SamplingWarning("The set is empty: the data reject the model, or the grid misses the set."))
-    return with_warnings(result, announce(doubts))
+        warnings.append(SamplingWarning("The set is empty: the data reject the model, or the grid misses the set."))
+    return with_warnings(result, announce(warnings))
 
 
-def _typical_rows(conditions: Conditions, grid: Grid) -> Floats:
-    """At the middle of the grid, or else at any point where they exist."""
+def _typical_stack(system: InequalitySystem, grid: Grid) -> Floats:
+    """The conditions at the middle of the grid, or else at the first point where they exist."""
     middle = np.array([axis[len(axis) // 2] for axis in grid.axes])
-    others = (grid.points(np.array([k]))[0] for k in range(grid.size))
-    if (rows := conditions.rows(middle)) is None:
-        rows = next((rows for rows in map(conditions.rows, others) if rows is not None), None)
-    return conditions.rows_at(middle, "the grid") if rows is None else rows
+    stack = system.evaluate(middle)
+    if stack is not None:
+        return stack
+    for index in range(grid.size):
+        stack = system.evaluate(grid.points(np.array([index]))[0])
+        if stack is not None:
+            return stack
+    return system.evaluate_finite(middle, "the grid")
+
+
+def _test_all(task: _GridTests, executor: Executor) -> tuple[Floats, Indices]:
+    """The statistic at every point, and the count from which its p-value follows."""
+    size = task.grid.size
+    statistics = np.empty(size)
+    counts = np.empty(size, dtype=np.intp)
+    groups = np.arange(math.ceil(size / task.group_size))
+    with progress(size, "grid") as advance:
+        for _, (indices, batch_statistics, batch_counts) in run_batches(task, groups, executor, task.groups_at_once):
+            statistics[indices] = batch_statistics
+            counts[indices] = batch_counts
+            advance(len(indices))
+    return statistics, counts
 
 
 @dataclass(frozen=True, eq=False)
 class _GridTests:
-    """It takes the numbers of whole groups of points, so that batches cannot change the arithmetic."""
+    """The test at the points of a grid. It takes whole groups of points, so batches cannot change the arithmetic."""
 
-    conditions: Conditions
+    system: InequalitySystem
     grid: Grid
-    pairs: Indices
-    instruments: Floats
-    window: int
-    threshold: float
-    deviations: NDArray[np.float32]
-    group: int
+    pairs: Indices  # the condition and the instrument of each inequality, (inequalities, 2)
+    instruments: Floats  # those of the system, and then their negatives
+    window: int  # the length of the blocks behind a standard error
+    threshold: float  # the t-ratio above which a moment is slack
+    deviations: NDArray[np.float32]  # each row's expected weight less that in each replicate, (rows, reps)
+    group_size: int
     groups_at_once: int
 
     @classmethod
-    def of(cls, conditions: Conditions, grid: Grid, plan: Plan | None, reps: int, seed: int) -> _GridTests:
-        n, count = conditions.n, len(conditions.instruments)
-        pairs = np.vstack([conditions.pairs, conditions.pairs[~conditions.inequality] + (0, count)])
-        instruments = np.vstack([conditions.instruments, -conditions.instruments])
+    def of(cls, system: InequalitySystem, grid: Grid, plan: Plan | None, reps: int, seed: int) -> _GridTests:
+        """The moment selection test with that plan, or the self-normalised test if there is none."""
+        n_rows = system.n_rows
+        # The other side of an equality is the same condition times the negative of its instrument.
+        instruments = np.vstack([system.instruments, -system.instruments])
+        other_sides = system.pairs[~system.inequality] + (0, len(system.instruments))
+        pairs = np.vstack([system.pairs, other_sides])
         if plan is None:
-            window, threshold, deviations = 1, testing.self_normalized_threshold(len(pairs), n), np.empty((n, 0))
+            window = 1
+            threshold = testing.self_normalized_threshold(len(pairs), n_rows)
+            deviations = np.empty((n_rows, 0))
         else:
-            window, threshold = testing.window_of(plan), testing.selection_threshold(n)
-            deviations = (plan.expected_weights() - plan.counts(seed, reps) / n).T
-        group = int(np.clip(_GROUP_VALUES // (len(pairs) * (n + deviations.shape[1])), 1, 32))
-        at_once = 2 + _CALL_VALUES // (group * n * len(conditions.signed))
-        single = np.ascontiguousarray(deviations, np.float32)
-        return cls(conditions, grid, pairs, instruments, window, threshold, single, group, at_once)
+            window = testing.window_of(plan)
+            threshold = testing.selection_threshold(n_rows)
+            deviations = (plan.expected_weights() - plan.counts(seed, reps) / n_rows).T
+        values_per_point = len(pairs) * (n_rows + deviations.shape[1])
+        group_size = int(np.clip(_GROUP_VALUES // values_per_point, 1, _MAX_GROUP_SIZE))
+        return cls(
+            system=system,
+            grid=grid,
+            pairs=pairs,
+            instruments=instruments,
+            window=window,
+            threshold=threshold,
+            deviations=np.ascontiguousarray(deviations, np.float32),
+            group_size=group_size,
+            groups_at_once=2 + _CALL_VALUES // (group_size * n_rows * system.n_conditions),
+        )
 
     def __call__(self, groups: Indices) -> tuple[Indices, Floats, Indices]:
         """The points, their statistics, and the replicates that reach those or else the moments selected."""
-        parts = np.array_split(groups, -(-len(groups) // self.groups_at_once))
-        rows, statistics, counts = map(np.concatenate, zip(*map(self._test, parts), strict=True))
-        return rows, statistics, counts
+        n_calls = math.ceil(len(groups) / self.groups_at_once)
+        results = [self._test(part) for part in np.array_split(groups, n_calls)]
+        indices, statistics, counts = zip(*results, strict=True)
+        return np.concatenate(indices), np.concatenate(statistics), np.concatenate(counts)
 
     def _test(self, groups: Indices) -> tuple[Indices, Floats, Indices]:
+        """The same, for as many groups as one call of the kernel takes."""
         from tiltcore._kernels import max_statistic
 
-        numbers = (self.group * groups[:, None] + np.arange(self.group)).ravel()
-        numbers, conditions = numbers[numbers < self.grid.size], self.conditions
-        residuals = np.empty((len(numbers), len(conditions.signed), conditions.n))
-        for own, x in zip(residuals, self.grid.points(numbers), strict=True):
-            own[:] = np.nan if (rows := conditions.rows(x)) is None else rows[: len(own)]
-        statistics, (selected, exceeded) = np.empty(len(numbers)), np.empty((2, len(numbers)), dtype=np.intp)
-        threads = min(len(groups), thread_count(work=len(numbers) * len(self.pairs) * conditions.n))
-        test = (self.pairs, self.window, self.threshold, self.deviations, testing.TIE, self.group)
-        max_statistic.fill(residuals, self.instruments, *test, statistics, selected, exceeded, threads)
-        return numbers, statistics, exceeded if self.deviations.size else selected
+        system = self.system
+        indices = (self.group_size * groups[:, None] + np.arange(self.group_size)).ravel()
+        indices = indices[indices < self.grid.size]
+        n_points = len(indices)
+        conditions = np.empty((n_points, system.n_conditions, system.n_rows))
+        for position, x in enumerate(self.grid.points(indices)):
+            stack = system.evaluate(x)
+            conditions[position] = np.nan if stack is None else stack[: system.n_conditions]
+
+        statistics = np.empty(n_points)
+        selected = np.empty(n_points, dtype=np.intp)
+        exceeded = np.empty(n_points, dtype=np.intp)
+        threads = min(len(groups), thread_count(work=n_points * len(self.pairs) * system.n_rows))
+        settings = (self.pairs, self.window, self.threshold, self.deviations, testing.TIE, self.group_size)
+        max_statistic.fill(conditions, self.instruments, *settings, statistics, selected, exceeded, threads)
+        if self.deviations.size:
+            return indices, statistics, exceeded
+        return indices, statistics, selected

@@ -14,8 +14,8 @@ from tiltcore._errors import IdentificationError, InfeasibleError, InputError
 from tiltcore._types import Floats, Seed
 from tiltcore.compiler.programs import compile_program, padded, run_along
 from tiltcore.estimators.inequalities import testing
-from tiltcore.estimators.inequalities.conditions import Conditions
 from tiltcore.estimators.inequalities.policy import Policy, optimize_rule
+from tiltcore.estimators.inequalities.system import InequalitySystem
 from tiltcore.estimators.inequalities.wald import wald_test
 from tiltcore.language import syntax
 from tiltcore.language.model import definition_of, named_values
@@ -32,29 +32,40 @@ if TYPE_CHECKING:
 
 # Without their underscores, these are the keys in a file.
 _STORED = (
-    *("_names", "_all_values", "_points", "_criteria", "_wedge_labels", "_wedges", "_surveyed", "_facts"),
-    *("nobs", "pvalue", "warnings"),
+    "_names",
+    "_all_values",
+    "_points",
+    "_criteria",
+    "_wedge_labels",
+    "_wedges",
+    "_surveyed",
+    "_facts",
+    "nobs",
+    "pvalue",
+    "warnings",
 )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class IdentifiedSet(Saveable):
-    """The points of a grid or of chains that lie in the set."""
+    """The result of `identified_set`: the points of a grid or of chains that lie in the set."""
 
     _file_kind: ClassVar[str] = "identified set"
     _names: tuple[str, ...]
     _all_values: dict[str, float]  # with the fixed parameters
-    _points: Floats
+    _points: Floats  # (points, free)
     _criteria: Floats
     _wedge_labels: tuple[str, ...]
-    _wedges: Floats
+    _wedges: Floats  # their averages, (points, wedges)
     _surveyed: bool
     _facts: tuple[tuple[str, str], ...]
-    _conditions: Conditions | None = None
+    _system: InequalitySystem | None = None  # None in a loaded set
     nobs: int
+    """The number of rows that were used."""
     pvalue: float
-    """Of the test that some parameters satisfy the conditions."""
+    """The p-value of the test that some parameters satisfy the conditions."""
     warnings: tuple[str, ...]
+    """The messages of the warnings that the estimate gave."""
 
     @property
     def empty(self) -> bool:
@@ -68,6 +79,7 @@ class IdentifiedSet(Saveable):
 
     @property
     def criterion(self) -> pd.Series[float]:
+        """The criterion at each point."""
         return pd.Series(self._criteria, name="criterion", copy=True)
 
     @property
@@ -78,50 +90,106 @@ class IdentifiedSet(Saveable):
     def bounds(
         self, function: str | Sequence[str] | Callable[[Mapping[str, float]], Any] | None = None
     ) -> pd.DataFrame:
-        """The least and greatest over the set: of each parameter, or of expressions in them, or of a function.
+        """Find the least and the greatest value over the set of each parameter, or of functions of them.
 
-        The function takes a dict of parameters, and returns a number or a dict of numbers.
+        Parameters
+        ----------
+        function
+            Expressions in the parameters; or a Python function that takes a dict of them, and returns a number or a
+            dict of numbers. By default, the free parameters themselves.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each quantity, with the columns "lower" and "upper".
         """
-        return _ranges(self.points if function is None else self._transformed(function))
+        if function is None:
+            return _ranges(self.points)
+        table = self._function_values(function) if callable(function) else self._expression_values(function)
+        undefined = table.isna().to_numpy().any(axis=1)
+        if undefined.any():
+            raise InputError(f"The function has no value at {self._named(self._points[undefined.argmax()])}.")
+        return _ranges(table)
 
     def wedge_bounds(self) -> pd.DataFrame:
+        """The least and the greatest average of each wedge over the set, in the columns "lower" and "upper"."""
         return _ranges(self.wedges)
 
     def worst_case(self, weights: Mapping[str, float] | None = None) -> dict[str, float]:
-        """Every parameter, at the point where the absolute average wedges sum to the most, under those weights."""
+        """Find the point of the set at which the absolute average wedges have the greatest weighted sum.
+
+        Parameters
+        ----------
+        weights
+            The weight of each wedge, by label. Those left out count for nothing; by default all count equally.
+
+        Returns
+        -------
+        dict
+            The value of every parameter, fixed or free.
+        """
         self._require_points()
-        given = dict.fromkeys(self._wedge_labels, 1.0) if weights is None else named_values("weights", weights)
+        if weights is None:
+            weights = dict.fromkeys(self._wedge_labels, 1.0)
+        given = named_values("weights", weights)
         columns = [self._wedge_labels.index(check.one_of("wedge", name, self._wedge_labels)) for name in given]
-        return self._named(self._points[np.argmax(np.abs(self._wedges[:, columns]) @ list(given.values()))])
+        distortions = np.abs(self._wedges[:, columns]) @ list(given.values())
+        return self._named(self._points[np.argmax(distortions)])
 
     @serial_blas
     def wedge_weights(
         self, params: Mapping[str, float] | None = None, *, divergence: Divergence = "chi_square"
     ) -> pd.Series[float]:
-        """The weights of mean one, nearest to equal, that take the frictions out of the model's conditions.
+        """Find the weights on the rows, nearest to equal, that take the frictions out of the model's conditions.
 
-        They are found at the worst case, changed by `params`. `divergence` is as for `project`.
+        Parameters
+        ----------
+        params
+            Values that replace those of `worst_case`, at which the conditions are evaluated.
+        divergence
+            The distance from equal weights, which takes the same names as in `project`.
+
+        Returns
+        -------
+        pandas.Series
+            The weight of each row. Their mean is one.
         """
-        conditions = self._live()
-        residuals = conditions.rows_at(self._at(params), "params")[: conditions.count]
+        system = self._require_system()
+        x = self._changed_worst_case(params)
+        residuals = system.evaluate_finite(x, "params")[: system.n_equations]
         # Only slack is a friction; the shortfall of an inequality that fails in the sample is left as it is.
-        kept = np.where(conditions.signed[: conditions.count], np.minimum(residuals.mean(axis=1), 0), 0)
+        shortfalls = np.where(system.signed[: system.n_equations], np.minimum(residuals.mean(axis=1), 0), 0)
         try:
-            weights = project(residuals.T - kept, divergence=divergence).weights
+            weights = project(residuals.T - shortfalls, divergence=divergence).weights
         except (InfeasibleError, IdentificationError):
             raise InfeasibleError(
-                f"At {conditions.parameters.describe(self._at(params))}, no weights make every condition bind. The "
+                f"At {system.parameters.describe(x)}, no weights make every condition bind. The "
                 "slack may be too large for the data's spread, so try other params; and two bounds from opposite "
                 "sides cannot both bind."
             ) from None
-        return pd.Series(conditions.n * weights, conditions.sample.index.copy(), name="weight")
+        return pd.Series(system.n_rows * weights, system.sample.index.copy(), name="weight")
 
     def wedge_paths(
         self, params: Mapping[str, float] | None = None, *, divergence: Divergence = "chi_square"
     ) -> pd.DataFrame:
-        """Each wedge in each period, without the shocks: its value times one less that period's weight."""
-        weights, conditions = self.wedge_weights(params, divergence=divergence), self._live()
-        paths = conditions.wedges(conditions.rows_at(self._at(params), "params")) * (1 - weights.to_numpy())
+        """Find each wedge in each period, without the shocks: its value times one less that period's weight.
+
+        Parameters
+        ----------
+        params
+            Values that replace those of `worst_case`, at which the conditions are evaluated.
+        divergence
+            The distance from equal weights, which takes the same names as in `project`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each period and a column for each wedge.
+        """
+        weights = self.wedge_weights(params, divergence=divergence)
+        system = self._require_system()
+        stack = system.evaluate_finite(self._changed_worst_case(params), "params")
+        paths = system.wedges(stack) * (1 - weights.to_numpy())
         return pd.DataFrame(paths.T, weights.index, list(self._wedge_labels))
 
     @serial_blas
@@ -145,11 +213,21 @@ class IdentifiedSet(Saveable):
         method
             "gms" treats nearly binding conditions as binding. "plain" does not, and rejects too often where several
             bind at once.
-        scheme, block, reps, rng
-            As for `bootstrap`; by default the rows are resampled as they were for this set.
+        scheme, block
+            How rows are drawn, and the mean length of a block. By default, as they were for this set.
+        reps
+            The number of bootstrap replicates.
+        rng
+            A seed or a NumPy generator.
+
+        Returns
+        -------
+        BootstrapTest
+            Its statistic is the squared distance to the set, in standard errors.
         """
         selecting = check.one_of("method", method, ("gms", "plain")) == "gms"
-        return wald_test(self._live(), self._points, self._wedges, estimate, selecting, scheme, block, reps, rng)
+        system = self._require_system()
+        return wald_test(system, self._points, self._wedges, estimate, selecting, scheme, block, reps, rng)
 
     @serial_blas
     def optimal_rule(
@@ -158,91 +236,135 @@ class IdentifiedSet(Saveable):
         loss: Mapping[str, float],
         params: Mapping[str, float] | None = None,
     ) -> Policy:
-        """The policy rule with the least loss in the worst case, changed by `params`. It needs `Frictions`.
+        """Find the policy rule with the least loss in the worst case. The set must come from `Frictions`.
 
-        `coefficients` maps the rule's parameters to their bounds, and `loss` maps linear expressions, such as
-        "y - y(-1)", to the weights on their variances.
+        Parameters
+        ----------
+        coefficients
+            The rule's parameters, each with its bounds.
+        loss
+            Linear expressions, such as "y - y(-1)", each with the weight on its variance.
+        params
+            Values that replace those of `worst_case`.
+
+        Returns
+        -------
+        Policy
+            The best coefficients, and the loss with them and without.
         """
-        if (frictions := self._live().frictions) is None:
+        frictions = self._require_system().frictions
+        if frictions is None:
             raise InputError("A policy rule needs a set that was estimated from Frictions.")
-        return optimize_rule(frictions._dsge, self._named(self._at(params)), coefficients, loss)
+        values = self._named(self._changed_worst_case(params))
+        return optimize_rule(frictions._dsge, values, coefficients, loss)
 
     def summary(self) -> Summary:
-        def rows(table: pd.DataFrame) -> tuple[tuple[str, ...], ...]:
-            return tuple((str(name), *map(number, row)) for name, row in table.dropna().iterrows())
-
+        """A table of the conditions, and of the bounds on the parameters and on the average wedges."""
         tables = (
             Table(self._facts),
-            Table(rows(self.bounds()), ("", "lower", "upper")),
-            Table(rows(self.wedge_bounds()), ("average wedge", "lower", "upper")),
+            Table(_as_text(self.bounds()), ("", "lower", "upper")),
+            Table(_as_text(self.wedge_bounds()), ("average wedge", "lower", "upper")),
         )
         notes = tuple(f"Warning: {message}" for message in self.warnings)
-        return Summary(f"Identified set{': empty' * self.empty}", tables, notes)
+        return Summary(self._marked_if_empty("Identified set"), tables, notes)
 
     def plot(self, params: str | Sequence[str] | None = None, *, beside: IdentifiedSet | None = None) -> Figure:
-        """The set in one or two parameters or wedges, by default the first parameters; over another set, if given."""
+        """Draw the points of the set.
+
+        Parameters
+        ----------
+        params
+            One or two parameters or wedges; by default the first parameters.
+        beside
+            Another set, to draw in grey under this one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The picture.
+        """
         chosen = self._names[:2] if params is None else check.names("params", params)
         check.whole_number("The number of names in a plot", len(chosen), 1, 2)
-        sets = [self] if beside is None else [check.instance("beside", beside, IdentifiedSet, "a set"), self]
-        labels = ["other set", "this set"][-len(sets) :]
-        if sets[0]._surveyed != self._surveyed:
-            labels = ["with the survey" if own._surveyed else "without the survey" for own in sets]
-        figure = new_figure(5.5, 4.0 if len(chosen) > 1 else 1.8)
+        layers = self._layers(beside)
+        in_plane = len(chosen) == 2
+        figure = new_figure(5.5, 4.0 if in_plane else 1.8)
         axes = figure.add_subplot(xlabel=plain(chosen[0]), title="Identified set")
-        for k, (own, label) in enumerate(zip(sets, labels, strict=True)):
-            table = pd.concat([own.points, own.wedges], axis=1)
-            x, *y = (table[check.one_of("parameter or wedge", name, table.columns)] for name in chosen)
-            color = "C0" if own is self else "0.75"
-            axes.plot(x, y[0] if y else np.full(len(x), k), "s", ms=3, color=color, label=label + ": empty" * own.empty)
-        axes.set(ylabel=plain(chosen[1])) if len(chosen) > 1 else axes.set(yticks=[], ylim=(-1, len(sets)))
-        if len(sets) > 1 or self.empty:
+        for level, (layer, label) in enumerate(layers):
+            table = pd.concat([layer.points, layer.wedges], axis=1)
+            coordinates = [table[check.one_of("parameter or wedge", name, table.columns)].to_numpy() for name in chosen]
+            if not in_plane:
+                coordinates.append(np.full(len(table), level))
+            color = "C0" if layer is self else "0.75"
+            axes.plot(*coordinates, "s", ms=3, color=color, label=layer._marked_if_empty(label))
+        if in_plane:
+            axes.set(ylabel=plain(chosen[1]))
+        else:
+            axes.set(yticks=[], ylim=(-1, len(layers)))
+        if len(layers) > 1 or self.empty:
             figure.legend(loc="outside lower center", ncols=2, frameon=False, markerscale=2)
         return figure
 
     def __repr__(self) -> str:
         return f"<Identified set of {check.listing(self._names)}: {check.counted(len(self._points), 'point')}>"
 
+    def _layers(self, beside: IdentifiedSet | None) -> list[tuple[IdentifiedSet, str]]:
+        """The sets to draw, from the bottom up, with their labels."""
+        if beside is None:
+            return [(self, "this set")]
+        check.instance("beside", beside, IdentifiedSet, "a set")
+        if beside._surveyed == self._surveyed:
+            return [(beside, "other set"), (self, "this set")]
+        labels = {True: "with the survey", False: "without the survey"}
+        return [(layer, labels[layer._surveyed]) for layer in (beside, self)]
+
+    def _marked_if_empty(self, label: str) -> str:
+        return f"{label}: empty" if self.empty else label
+
     def _named(self, x: Floats) -> dict[str, float]:
+        """Every parameter by name, with x for the free ones."""
         return self._all_values | dict(zip(self._names, x.tolist(), strict=True))
 
-    def _at(self, params: Mapping[str, float] | None) -> Floats:
+    def _changed_worst_case(self, params: Mapping[str, float] | None) -> Floats:
+        """The free parameters of the worst case, changed by `params`, which may repeat a fixed value."""
         values = self.worst_case()
-        for name, value in named_values("params", {} if params is None else params).items():
-            if name in self._names or values.get(name) != value:
-                values[check.one_of("free parameter", name, self._names)] = value
+        if params is not None:
+            for name, value in named_values("params", params).items():
+                if name in self._names or values.get(name) != value:
+                    values[check.one_of("free parameter", name, self._names)] = value
         return np.array([values[name] for name in self._names])
 
-    def _transformed(self, function: Any) -> pd.DataFrame:
-        if callable(function):
-            results = [function(self._named(x)) for x in self._points]
-            table = pd.DataFrame([dict(x) if hasattr(x, "keys") else {"value": x} for x in results])
-            values, labels = check.real_array("The function's result", table), list(table.columns)
-        else:
-            labels, known = list(check.names("function", function)), tuple(self._all_values)
-            context = definition_of(self._conditions.model).source if self._conditions else ()
-            expressions = tuple(parse_expression(text, known, context) for text in labels)
-            for column in syntax.columns_in(expressions):
-                check.one_of("parameter", str(column), known)
-            program = compile_program(expressions, cells=tuple(map(syntax.Parameter, known)))
-            columns = np.array([list(self._named(x).values()) for x in self._points]).T
-            values = np.empty((0, len(labels)))
-            if not self.empty:
-                values = run_along(program, np.empty(0), padded(columns, len(self._points)), len(self._points)).T
-        if np.isnan(values).any():
-            raise InputError(
-                f"The function has no value at {self._named(self._points[np.argwhere(np.isnan(values))[0, 0]])}."
-            )
-        return pd.DataFrame(values, columns=labels)
+    def _function_values(self, function: Callable[[Mapping[str, float]], Any]) -> pd.DataFrame:
+        """What a Python function returns at each point."""
+        results = [function(self._named(x)) for x in self._points]
+        table = pd.DataFrame([dict(result) if hasattr(result, "keys") else {"value": result} for result in results])
+        return pd.DataFrame(check.real_array("The function's result", table), columns=list(table.columns))
+
+    def _expression_values(self, texts: str | Sequence[str]) -> pd.DataFrame:
+        """The value of each expression at each point. They may use the model's definitions, unless it was loaded."""
+        labels = list(check.names("function", texts))
+        names = tuple(self._all_values)
+        definitions = definition_of(self._system.model).source if self._system else ()
+        expressions = tuple(parse_expression(text, names, definitions) for text in labels)
+        for column in syntax.columns_in(expressions):
+            check.one_of("parameter", str(column), names)
+        program = compile_program(expressions, cells=tuple(map(syntax.Parameter, names)))
+        if self.empty:
+            return pd.DataFrame(np.empty((0, len(labels))), columns=labels)
+        n_points = len(self._points)
+        parameters = np.array([list(self._named(x).values()) for x in self._points]).T
+        values = run_along(program, np.empty(0), padded(parameters, n_points), n_points)
+        return pd.DataFrame(values.T, columns=labels)
 
     def _require_points(self) -> None:
         if self.empty:
             raise InfeasibleError("The set is empty, since the data reject the model.")
 
-    def _live(self) -> Conditions:
+    def _require_system(self) -> InequalitySystem:
+        """The conditions and their data, which an empty or a loaded set cannot use."""
         self._require_points()
-        if self._conditions is None:
+        if self._system is None:
             raise InputError("A loaded set has neither its model nor its data. Estimate it again.")
-        return self._conditions
+        return self._system
 
     def _content(self) -> dict[str, Any]:
         return {name.lstrip("_"): getattr(self, name) for name in _STORED}
@@ -252,5 +374,11 @@ class IdentifiedSet(Saveable):
         return cls(**{name: content[name.lstrip("_")] for name in _STORED})
 
 
+def _as_text(ranges: pd.DataFrame) -> tuple[tuple[str, ...], ...]:
+    """The rows of a summary for those ranges. An empty set has none."""
+    return tuple((str(name), *map(number, row)) for name, row in ranges.dropna().iterrows())
+
+
 def _ranges(table: pd.DataFrame) -> pd.DataFrame:
+    """The least and the greatest value in each column."""
     return pd.DataFrame({"lower": table.min(), "upper": table.max()}, dtype=float)

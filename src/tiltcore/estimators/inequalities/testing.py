@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError, SamplingWarning, TiltcoreWarning
 from tiltcore._types import Bools, Floats, Seed
 from tiltcore.data.dates import read_calendar
+from tiltcore.inference.hypotheses import HypothesisTest
 from tiltcore.resampling.replicates import MeanTask
 from tiltcore.resampling.running import MAX_REPLICATED_VALUES
 from tiltcore.resampling.schemes import BLOCK_SCHEMES, Plan
@@ -23,7 +24,8 @@ from tiltcore.runtime.streams import fixed_seed
 Method: TypeAlias = Literal["gms", "self_normalized"]
 RowScheme: TypeAlias = Literal["stationary", "circular", "moving", "iid"]
 METHODS = {"gms": "Moment selection", "self_normalized": "Self-normalised"}
-REPS, _NULL = 999, "the moment inequalities"
+REPS = 999
+_NULL = "the moment inequalities"
 # The level at which the self-normalised test sets slack moments aside.
 _BETA = 0.001
 # Discrete data give replicates that equal the statistic, and rounding must not decide whether they reach it.
@@ -31,47 +33,55 @@ TIE = 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BootstrapTest:
-    """A statistic that is large under the alternative. Zero or less is no evidence against the null."""
+class BootstrapTest(HypothesisTest):
+    """A statistic that is compared with its bootstrap replicates. Zero or less is no evidence against the null."""
 
     name: str
     null: str
     statistic: float
     _replicates: Floats
+    reason: str | None = None
 
     @property
     def pvalue(self) -> float:
+        """The share of the replicates, counting the sample as one, that reach the statistic."""
         exceeded = np.count_nonzero(self._replicates >= self.statistic - TIE)
         return float(bootstrap_pvalues(self.statistic, exceeded, len(self._replicates)))
 
     def critical_value(self, alpha: float = 0.05) -> float:
+        """The value of the statistic above which the test rejects at level `alpha`."""
         rank = resolved_rank(alpha, len(self._replicates))
         return max(0.0, float(np.sort(self._replicates)[-rank]))
 
-    def __repr__(self) -> str:
-        return f"{self.name} of {self.null}: statistic = {self.statistic:.4f}, p = {self.pvalue:.4g}"
+    def _figures(self) -> str:
+        return f"statistic = {self.statistic:.4f}, p = {self.pvalue:.4g}"
 
 
 @dataclass(frozen=True, repr=False)
-class SelfNormalizedTest:
+class SelfNormalizedTest(HypothesisTest):
     """The two-step test of Chernozhukov, Chetverikov and Kato (2019)."""
 
     name: str
     null: str
     statistic: float
-    _selected: int
+    _selected: int  # the number of moments that the first step did not set aside as slack
     _rows: int
+    reason: str | None = None
 
     @property
     def pvalue(self) -> float:
+        """An upper bound on the probability under the null of a statistic at least this large."""
         return float(self_normalized_pvalues(self.statistic, self._selected, self._rows))
 
     def critical_value(self, alpha: float = 0.05) -> float:
+        """The value of the statistic above which the test rejects at level `alpha`."""
         level = self_normalized_level(alpha)
-        return _self_normalized_bound(self._selected, level, self._rows) if self._selected else 0.0
+        if not self._selected:
+            return 0.0
+        return _self_normalized_bound(self._selected, level, self._rows)
 
-    def __repr__(self) -> str:
-        return f"{self.name} of {self.null}: statistic = {self.statistic:.4f}, p = {self.pvalue:.4g}"
+    def _figures(self) -> str:
+        return f"statistic = {self.statistic:.4f}, p = {self.pvalue:.4g}"
 
 
 def inequality_test(
@@ -95,107 +105,157 @@ def inequality_test(
         bootstrap, but is conservative, and its rows must be independent.
     equalities
         The columns whose mean must be exactly zero, as names, positions or a mask.
-    scheme, block, reps, rng
-        As for `bootstrap`, under "gms". The default is stationary blocks of automatic length.
+    scheme
+        How "gms" resamples the rows. The default is "stationary" blocks.
+    block
+        The mean length of a block. By default it is chosen from the data.
+    reps
+        The number of bootstrap replicates.
+    rng
+        A seed or a NumPy generator.
+
+    Returns
+    -------
+    BootstrapTest or SelfNormalizedTest
+        The statistic, with its p-value and critical values.
     """
     series = _read_moments(moments, in_time=method == "gms" and scheme != "iid")
     if isinstance(moments, pd.DataFrame) and equalities is not None and all(isinstance(x, str) for x in equalities):
         columns = list(map(str, moments.columns))
-        equalities = [columns.index(check.one_of("column", x, columns)) for x in check.names("equalities", equalities)]
-    series = both_sides(series, ~check.selection("equalities", equalities, len(series)))
+        names = check.names("equalities", equalities)
+        equalities = [columns.index(check.one_of("column", name, columns)) for name in names]
+    is_equality = check.selection("equalities", equalities, len(series))
+    series = both_sides(series, ~is_equality)
     if not uses_bootstrap(method, scheme, block, reps):
-        ratios, n = studentized(series, 1)[1], series.shape[1]
-        announce(dependence_doubts(series))
-        selected = int(np.count_nonzero(ratios < self_normalized_threshold(len(series), n)))
-        return SelfNormalizedTest(f"{METHODS[method]} test", _NULL, float(-ratios.min()), selected, n)
-    return selection_test(series, row_plan(scheme or "stationary", block, series), reps, fixed_seed(rng))
+        return _self_normalized_test(series)
+    plan = row_plan(scheme or "stationary", block, series)
+    return selection_test(series, plan, reps, fixed_seed(rng))
+
+
+def _self_normalized_test(series: Floats) -> SelfNormalizedTest:
+    """The self-normalised test that each of the series, (moments, rows), has a mean of at least zero."""
+    n_moments, n_rows = series.shape
+    t_ratios = studentized(series, 1).t_ratios
+    announce(dependence_warnings(series))
+    selected = int(np.count_nonzero(t_ratios < self_normalized_threshold(n_moments, n_rows)))
+    return SelfNormalizedTest(f"{METHODS['self_normalized']} test", _NULL, float(-t_ratios.min()), selected, n_rows)
 
 
 def selection_test(series: Floats, plan: Plan, reps: int, seed: int) -> BootstrapTest:
-    scaled, ratios, _ = studentized(series, window_of(plan))
-    chosen = scaled[np.isfinite(ratios) & (ratios < selection_threshold(plan.n))]
-    draws = -bootstrap_errors(chosen, plan, reps, seed) if len(chosen) else np.zeros((reps, 1))
-    return BootstrapTest(f"{METHODS['gms']} test", _NULL, float(-ratios.min()), draws.max(axis=1))
+    """The moment selection test that each of the series, (moments, rows), has a mean of at least zero."""
+    scaled, t_ratios, _ = studentized(series, window_of(plan))
+    nearly_binding = np.isfinite(t_ratios) & (t_ratios < selection_threshold(plan.n))
+    replicates = np.zeros(reps)
+    if nearly_binding.any():
+        violations = -bootstrap_errors(scaled[nearly_binding], plan, reps, seed)
+        replicates = violations.max(axis=1)
+    return BootstrapTest(f"{METHODS['gms']} test", _NULL, float(-t_ratios.min()), replicates)
 
 
 def bootstrap_errors(series: Floats, plan: Plan, reps: int, seed: int) -> Floats:
     """Each replicate's means less their expectation under the scheme, (reps, series)."""
     check.whole_number("reps", reps, 2, MAX_REPLICATED_VALUES // len(series))
-    return MeanTask(series, plan, False)(seed, np.arange(reps)).values - series @ plan.expected_weights()
+    means = MeanTask(series, plan, False)(seed, np.arange(reps)).values
+    return means - series @ plan.expected_weights()
 
 
-def studentized(series: Floats, window: int) -> tuple[Floats, Floats, Floats]:
-    """The centred series over their block standard errors; t-ratios; and the share of each true error that is kept."""
+class Studentized(NamedTuple):
+    """Series in units of the block standard errors of their means."""
+
+    scaled: Floats  # centred, (series, rows)
+    t_ratios: Floats  # infinite for a constant series
+    error_ratios: Floats  # the share of each true standard error that the blocks capture
+
+
+def studentized(series: Floats, window: int) -> Studentized:
+    """Studentise series of shape (series, rows), by blocks of that length."""
     from tiltcore._kernels.max_statistic import studentize
 
-    scaled, (ratios, kept) = np.array(series, order="C"), np.empty((2, len(series)))
-    studentize(scaled, window, ratios, kept)
-    if np.isnan(ratios).any():
+    scaled = np.array(series, order="C")
+    t_ratios = np.empty(len(series))
+    error_ratios = np.empty(len(series))
+    studentize(scaled, window, t_ratios, error_ratios)
+    if np.isnan(t_ratios).any():
         raise InputError("The moments are too large to square. Rescale them.")
-    return scaled, ratios, kept
+    return Studentized(scaled, t_ratios, error_ratios)
 
 
-def both_sides(values: Any, inequality: Bools) -> Any:
-    """An equality is two inequalities."""
-    return np.concatenate([values, -values[~inequality]])
+def both_sides(series: Floats, inequality: Bools) -> Floats:
+    """The series, followed by the negative of each equality, which is two inequalities."""
+    return np.concatenate([series, -series[~inequality]])
 
 
 def uses_bootstrap(method: str, scheme: str | None, block: float | None, reps: int) -> bool:
-    if check.one_of("method", method, METHODS) != "gms" and (scheme, block, reps) != (None, None, REPS):
+    """Whether that method resamples. If it does not, options for resampling are refused."""
+    resamples = check.one_of("method", method, METHODS) == "gms"
+    if not resamples and (scheme, block, reps) != (None, None, REPS):
         raise InputError('scheme, block and reps have no effect unless method="gms".')
     check.whole_number("reps", reps, 2, MAX_REPLICATED_VALUES)
-    return method == "gms"
+    return resamples
 
 
 def row_plan(scheme: str, block: float | None, series: Floats) -> Plan:
+    """How to resample the rows of those series, which choose an automatic block length."""
     check.one_of("scheme", scheme, (*BLOCK_SCHEMES, "iid"))
     return Plan.make(scheme, series.shape[1], block, None, lambda: series)
 
 
 def window_of(plan: Plan) -> int:
+    """The length of the blocks behind a standard error, to match that plan."""
     return round(plan.block or 1)
 
 
-def selection_threshold(n: int) -> float:
-    return math.sqrt(math.log(n))
+def selection_threshold(n_rows: int) -> float:
+    """The t-ratio above which a moment is taken to be slack (Andrews and Soares 2010)."""
+    return math.sqrt(math.log(n_rows))
 
 
 def resolved_rank(alpha: float, reps: int) -> int:
     """How many replicates lie at or above the critical value."""
-    if not (rank := int(check.significance(alpha) * (reps + 1) + 1e-9)):
+    rank = int(check.significance(alpha) * (reps + 1) + 1e-9)
+    if not rank:
         raise InputError(f"{reps:,} replicates are too few for alpha = {alpha:g}. Raise reps.")
     return min(rank, reps)
 
 
 def bootstrap_pvalues(statistics: Any, exceeded: Any, reps: int) -> Floats:
+    """The p-values of statistics that were reached by those numbers of replicates."""
     return np.where(statistics <= 0, 1.0, (1 + exceeded) / (1 + reps))
 
 
 def self_normalized_level(alpha: float) -> float:
-    if (level := check.significance(alpha) - 2 * _BETA) <= 0:
+    """The level that is left for the second step of the self-normalised test."""
+    level = check.significance(alpha) - 2 * _BETA
+    if level <= 0:
         raise InputError(f"The self-normalised test needs alpha above {2 * _BETA:g}.")
     return level
 
 
-def self_normalized_threshold(count: int, n: int) -> float:
-    if math.isinf(bound := _self_normalized_bound(count, _BETA, n)):
-        raise InputError(f"Too few rows ({n}) for a self-normalised test of {check.counted(count, 'moment')}.")
+def self_normalized_threshold(n_moments: int, n_rows: int) -> float:
+    """The t-ratio above which the first step of the self-normalised test sets a moment aside."""
+    bound = _self_normalized_bound(n_moments, _BETA, n_rows)
+    if math.isinf(bound):
+        raise InputError(f"Too few rows ({n_rows}) for a self-normalised test of {check.counted(n_moments, 'moment')}.")
     return 2 * bound
 
 
-def self_normalized_pvalues(statistics: Any, selected: Any, n: int) -> Floats:
+def self_normalized_pvalues(statistics: Any, selected: Any, n_rows: int) -> Floats:
+    """The least levels at which those statistics reject, with those numbers of selected moments."""
     from scipy.special import ndtr
 
     finite = np.clip(statistics, -1e100, 1e100)
-    tails = selected * ndtr(-finite / np.sqrt(1 + finite**2 / n))
-    return np.where(selected > 0, np.minimum(tails + 2 * _BETA, 1.0), 1.0)
+    bonferroni = selected * ndtr(-finite / np.sqrt(1 + finite**2 / n_rows))
+    return np.where(selected > 0, np.minimum(bonferroni + 2 * _BETA, 1.0), 1.0)
 
 
-def dependence_doubts(series: Floats) -> list[TiltcoreWarning]:
+def dependence_warnings(series: Floats) -> list[TiltcoreWarning]:
+    """A warning if one of the series, whose rows are taken as independent, is clearly autocorrelated."""
     centred = series - series.mean(axis=1, keepdims=True)
-    lagged, squares = np.einsum("kt,kt->k", centred[:, 1:], centred[:, :-1]), np.square(centred).sum(axis=1)
+    lagged_products = np.einsum("kt,kt->k", centred[:, 1:], centred[:, :-1])
+    squares = np.square(centred).sum(axis=1)
     varying = np.ptp(series, axis=1) > 0
-    if (highest := np.max(lagged[varying] / squares[varying], initial=0)) < max(0.1, 5 / math.sqrt(series.shape[1])):
+    highest = np.max(lagged_products[varying] / squares[varying], initial=0)
+    if highest < max(0.1, 5 / math.sqrt(series.shape[1])):
         return []
     return [
         SamplingWarning(
@@ -205,14 +265,18 @@ def dependence_doubts(series: Floats) -> list[TiltcoreWarning]:
     ]
 
 
-def _self_normalized_bound(count: int, level: float, n: int) -> float:
+def _self_normalized_bound(n_moments: int, level: float, n_rows: int) -> float:
+    """The critical value z / sqrt(1 - z² / n), for the Bonferroni normal quantile z. It is infinite in few rows."""
     from scipy.special import ndtri
 
-    z = -float(ndtri(level / count))
-    return z / math.sqrt(1 - z * z / n) if z * z < n else math.inf
+    z = -float(ndtri(level / n_moments))
+    if z * z >= n_rows:
+        return math.inf
+    return z / math.sqrt(1 - z * z / n_rows)
 
 
 def _read_moments(moments: Any, in_time: bool) -> Floats:
+    """The user's moments as (moments, rows), without the incomplete rows at either end."""
     if in_time and isinstance(moments, pd.Series | pd.DataFrame):
         read_calendar(pd.DataFrame(index=moments.index), repair=False)
     array = check.real_array("moments", moments)
@@ -220,8 +284,13 @@ def _read_moments(moments: Any, in_time: bool) -> Floats:
         raise InputError(f"moments must have shape (rows, moments), not {array.shape}.")
     array = array.reshape(len(array), -1)
     complete = np.flatnonzero(~np.isnan(array).any(axis=1))
-    first, last = (complete[0], complete[-1]) if len(complete) else (0, len(array))
-    if len(bad := np.argwhere(~np.isfinite(array := array[first : last + 1]))):
-        raise InputError(f"Moment {bad[0, 1]} is {array[tuple(bad[0])]} at row {first + bad[0, 0]}. Correct it.")
+    first = 0
+    if len(complete):
+        first = complete[0]
+        array = array[first : complete[-1] + 1]
+    not_finite = np.argwhere(~np.isfinite(array))
+    if len(not_finite):
+        row, column = not_finite[0]
+        raise InputError(f"Moment {column} is {array[row, column]} at row {first + row}. Correct it.")
     check.whole_number("The number of rows", len(array), 3)
     return np.ascontiguousarray(array.T)
