@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 import tiltcore as tc
+from tiltcore.inference.hypotheses import HypothesisTest
 
 INTERVAL = tc.Model(["theta >= low", "theta <= high"], {"theta": 0})
 
@@ -186,3 +187,12 @@ def test_an_empty_set_says_so(pyplot):
 def test_bad_input(moments, options, message):
     with pytest.raises(tc.InputError, match=message):
         tc.inequality_test(moments, **options)
+
+
+@pytest.mark.parametrize("method", ["gms", "self_normalized"])
+def test_results_share_the_interface_of_every_test(method):
+    moments = np.random.default_rng(0).normal(size=(200, 2))
+    test = tc.inequality_test(moments, method=method, rng=0)
+    assert isinstance(test, HypothesisTest)
+    assert test.reason is None
+    assert repr(test).endswith(f"of the moment inequalities: statistic = {test.statistic:.4f}, p = {test.pvalue:.4g}")

@@ -22,6 +22,7 @@ from tiltcore.language.model import Model, definition_of
 from tiltcore.language.parser import Equation
 from tiltcore.language.syntax import Column, Number
 
+# The name of a prediction error is this, followed by that of its observable.
 ERROR = "error_"
 
 
@@ -33,19 +34,20 @@ class Frictions:
     model
         The frictionless model, with its parameters and their bounds.
     conditions
-        As for `Model`. `error_c` is the observable `c` less its prediction from the periods before. So
-        ``"error_c <= 0"`` says that a friction lowers `c`, and ``"error_k * k(-1) >= 0"`` signs a covariance.
+        Equalities and inequalities that hold on average, written like the equations of a `Model`. `error_c` is the
+        observable `c` less its prediction from the periods before. So ``"error_c <= 0"`` says that a friction lowers
+        `c`, and ``"error_k * k(-1) >= 0"`` signs a covariance.
     """
 
     def __init__(self, model: DSGE, conditions: str | Sequence[str]) -> None:
         self._dsge = check.instance("model", model, DSGE, "a DSGE model")
-        own = dsge_definition(model).parameters
-        conditions = check.names("conditions", conditions)
+        parameters = dsge_definition(model).parameters
+        limits = zip(parameters.lower, parameters.upper, strict=True)
         self._conditions = Model(
-            conditions,
+            check.names("conditions", conditions),
             model.params,
-            bounds=dict(zip(own.free_names, zip(own.lower, own.upper, strict=True), strict=True)),
-            fixed=[name for name in own.names if name not in own.free_names],
+            bounds=dict(zip(parameters.free_names, limits, strict=True)),
+            fixed=[name for name in parameters.names if name not in parameters.free_names],
         )
         used = syntax.columns_in(equation.residual for equation in definition_of(self._conditions).equations)
         if not any(column.name.startswith(ERROR) for column in used):
@@ -55,44 +57,74 @@ class Frictions:
     def decision_wedges(
         self, params: Mapping[str, float] | None = None, *, persistence: float | Sequence[float] = 0.0
     ) -> pd.DataFrame:
-        """How far each variable departs from its decision rule when one is added to the right side of each equation.
+        """Find how far each variable departs from its decision rule when one is added to an equation's right side.
 
-        Each such wedge is expected to decay at the rate `persistence`: one number, or one for each equation. The signs
-        in a column turn the known sign of a wedge in that equation into conditions.
+        The signs in a column turn the known sign of a wedge in that equation into conditions.
+
+        Parameters
+        ----------
+        params
+            Values that replace the model's own.
+        persistence
+            The rate at which each such wedge is expected to decay: one number, or one for each equation.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each variable and a column for each equation.
         """
-        model = dsge_definition(self._dsge)
-        rates, count = check.real_array("persistence", persistence), len(model.equations)
-        if rates.shape not in ((), (count,)) or not (np.abs(rates) < 1).all():
-            raise InputError(f"persistence must be one number or {count}, each between -1 and 1.")
-        # No name in an equation can hold a backtick.
-        wedges, shocks = ([Column(f"`{kind}{k}") for k in range(count)] for kind in ("wedge", "shock"))
-        perturbed, laws = [], []
-        for equation, wedge, shock, rate in zip(model.equations, wedges, shocks, rates + np.zeros(count), strict=True):
-            perturbed.append(Equation(equation.text, syntax.add(equation.residual, syntax.negate(wedge)), False))
-            expected = syntax.multiply(Number(float(rate)), Column(wedge.name, -1))
-            laws.append(Equation("", syntax.add(wedge, syntax.negate(syntax.add(expected, shock))), False))
-        sizes = {**model.shocks, **{shock.name: Number(1.0) for shock in shocks}}
-        canonical = Canonical([*perturbed, *laws], model.parameters.names, sizes, {})
-        impact = StateSpace.at(canonical, model.values(params)).require(stationary=False).impact
-        rows = [canonical.variables.index(name) for name in self._dsge.variables]
-        return pd.DataFrame(impact[rows, -count:], list(self._dsge.variables), [x.text for x in model.equations])
+        definition = dsge_definition(self._dsge)
+        n_equations = len(definition.equations)
+        rates = check.real_array("persistence", persistence)
+        if rates.shape not in ((), (n_equations,)) or not (np.abs(rates) < 1).all():
+            raise InputError(f"persistence must be one number or {n_equations}, each between -1 and 1.")
+        canonical = _with_wedges(self._dsge, np.broadcast_to(rates, n_equations))
+        impact = StateSpace.at(canonical, definition.values(params)).require(stationary=False).impact
+        variables = list(self._dsge.variables)
+        rows = [canonical.variables.index(name) for name in variables]
+        equations = [equation.text for equation in definition.equations]
+        return pd.DataFrame(impact[rows, -n_equations:], variables, equations)
 
     def __repr__(self) -> str:
         return f"Frictions({self._dsge!r}, {list(self._conditions.equations)})"
 
 
+def _with_wedges(model: DSGE, persistence: Floats) -> Canonical:
+    """The model with an AR(1) wedge on the right side of each equation. The wedges' unit shocks come last."""
+    definition = dsge_definition(model)
+    perturbed = []
+    laws_of_motion = []
+    shock_sizes = dict(definition.shocks)
+    for position, equation in enumerate(definition.equations):
+        # No name in an equation can hold a backtick.
+        wedge = Column(f"`wedge{position}")
+        shock = Column(f"`shock{position}")
+        perturbed.append(Equation(equation.text, syntax.add(equation.residual, syntax.negate(wedge)), False))
+        expected = syntax.multiply(Number(float(persistence[position])), Column(wedge.name, -1))
+        law_of_motion = syntax.add(wedge, syntax.negate(syntax.add(expected, shock)))
+        laws_of_motion.append(Equation("", law_of_motion, False))
+        shock_sizes[shock.name] = Number(1.0)
+    return Canonical([*perturbed, *laws_of_motion], definition.parameters.names, shock_sizes, {})
+
+
 class PredictionErrors:
-    """`stand_ins` are columns to align in place of the errors. Each holds where to find them in `at`."""
+    """The Kalman filter's one-step errors for the observables in a table.
+
+    The errors change with the parameters, but the rows need aligning only once. So `stand_ins` holds a column to align
+    in place of each error, whose values are positions in the result of `at`.
+    """
 
     def __init__(self, model: DSGE, frame: Frame) -> None:
         self._canonical = dsge_definition(model).observing(frame.names)
         self._observed = read_observations(frame, self._canonical.observables).values
-        periods, width = read_calendar(frame.table, repair=False).periods, self._observed.shape[1]
-        self.stand_ins = {
-            ERROR + name: np.where(np.isnan(frame.column(name)), np.nan, periods * width + k)
-            for k, name in enumerate(self._canonical.observables)
-        }
+        periods = read_calendar(frame.table, repair=False).periods
+        n_observables = self._observed.shape[1]
+        self.stand_ins: dict[str, Floats] = {}
+        for column, name in enumerate(self._canonical.observables):
+            positions = periods * n_observables + column
+            self.stand_ins[ERROR + name] = np.where(np.isnan(frame.column(name)), np.nan, positions)
 
     def at(self, values: Floats) -> Floats:
+        """The errors at those values of all the parameters, flattened from the shape (periods, observables)."""
         space = StateSpace.at(self._canonical, values)
         return prediction_errors(space, self._observed).ravel()

@@ -21,24 +21,32 @@ from tiltcore.estimators.dsge.solution import Solution
 from tiltcore.estimators.dsge.statespace import StateSpace
 from tiltcore.language import syntax
 from tiltcore.language.model import named_values, read_limits
-from tiltcore.language.syntax import Number, Parameter
+from tiltcore.language.syntax import Column, Number, Parameter
 from tiltcore.results.fit import announce
 from tiltcore.results.tables import Summary, Table, number
 
 _RESTARTS = 3
+# What the search takes the log of the loss to be where the model has no stable solution.
+_WORST_LOG_LOSS = 1e3
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Policy:
+    """The result of `optimal_rule`: the coefficients of a policy rule, and what they achieve."""
+
     _model: DSGE
-    _before: dict[str, float]
+    _before: dict[str, float]  # every parameter, under the model's own rule
     _coefficients: dict[str, float]
     loss: float
+    """The weighted sum of the variances under this rule."""
     baseline_loss: float
-    """Under the model's own rule."""
+    """The loss under the model's own rule."""
     converged: bool
+    """Whether the search for the coefficients converged."""
     at_bound: tuple[str, ...]
+    """The coefficients that lie on a bound."""
     warnings: tuple[str, ...]
+    """The messages of the warnings that the search gave."""
 
     @property
     def params(self) -> pd.Series[float]:
@@ -50,48 +58,78 @@ class Policy:
         return self._model.solve(self._before | self._coefficients)
 
     def path(self, data: Data) -> pd.DataFrame:
-        """The first variable of the rule's equation: as it was, and as the rule would have set it.
+        """Trace the first variable of the rule's equation, as it was and as the rule would have set it.
 
         The rule reads its own past, and the smoothed history of the other variables, which it does not change. Its
         shock is left out.
-        """
-        model = self._model
-        definition = dsge_definition(model)
-        names = definition.parameters.names
-        rules = [x for x in definition.equations if syntax.parameters_in([x.residual]) & set(self._coefficients)]
-        if len(rules) != 1:
-            raise InputError(f"A path needs the coefficients in one equation, and they are in {len(rules)}.")
-        terms = {
-            key: x for key, x in linear_terms(rules[0].residual, "").items() if not key or key.name in model.variables
-        }
-        instrument = next(key for key in terms if key)
-        if instrument.shift or any(key.name == instrument.name and key.shift > 0 for key in terms if key):
-            raise InputError(f"{rules[0].text!r} must begin with this period's instrument, and hold no lead of it.")
-        program = compile_program(tuple(terms.values()), scalars=tuple(map(Parameter, names)))
-        values = definition.values(self._before | self._coefficients)
-        weights = dict(zip(terms, run_along(program, values, empty_padded(0, 1), 1)[:, 0], strict=True))
-        history = model.solve(self._before)._history(data, [key for key in terms if key])
 
-        own = {-key.shift: x for key, x in weights.items() if key and key.name == instrument.name}
-        others = (weights[key] * x.to_numpy() for key, x in history.items() if key.name != instrument.name)
-        pressure = sum(others, np.full(len(history[instrument]), weights.get(None, 0.0)))
-        path, current = history[instrument].to_numpy(copy=True), own.pop(0)
-        for t in range(max(-key.shift for key in history), len(path)):
-            path[t] = -(pressure[t] + sum(x * path[t - lag] for lag, x in own.items())) / current
+        Parameters
+        ----------
+        data
+            A table with the model's observables.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each period, with the columns "actual" and "rule".
+        """
+        constant, weights = self._linear_rule()
+        variables = list(weights)
+        instrument = variables[0]
+        history = self._model.solve(self._before)._history(data, variables)
+
+        # The rule says that the constant and the weighted variables sum to zero.
+        own_lags = {}
+        other_terms = np.full(len(history[instrument]), constant)
+        for variable, weight in weights.items():
+            if variable.name != instrument.name:
+                other_terms += weight * history[variable].to_numpy()
+            elif variable.shift:
+                own_lags[-variable.shift] = weight
+        path = history[instrument].to_numpy(copy=True)
+        longest_lag = max(-variable.shift for variable in variables)
+        for period in range(longest_lag, len(path)):
+            inertia = sum(weight * path[period - lag] for lag, weight in own_lags.items())
+            path[period] = -(other_terms[period] + inertia) / weights[instrument]
         return pd.DataFrame({"actual": history[instrument], "rule": path})
 
     def summary(self) -> Summary:
+        """A table of the coefficients and the loss, in the model and at the optimum."""
         rows = [(name, number(self._before[name]), number(value)) for name, value in self._coefficients.items()]
-        table = Table((*rows, ("Loss", number(self.baseline_loss), number(self.loss))), ("", "model", "optimal"))
-        return Summary("Optimal simple rule", (table,), tuple(f"Warning: {message}" for message in self.warnings))
+        rows.append(("Loss", number(self.baseline_loss), number(self.loss)))
+        table = Table(tuple(rows), ("", "model", "optimal"))
+        notes = tuple(f"Warning: {message}" for message in self.warnings)
+        return Summary("Optimal simple rule", (table,), notes)
 
     def __repr__(self) -> str:
-        return f"<Optimal rule: {check.listing(f'{name} = {x:.6g}' for name, x in self._coefficients.items())}>"
+        coefficients = check.listing(f"{name} = {value:.6g}" for name, value in self._coefficients.items())
+        return f"<Optimal rule: {coefficients}>"
+
+    def _linear_rule(self) -> tuple[float, dict[Column, float]]:
+        """The constant in the residual of the rule's equation, and each variable's weight, the instrument's first."""
+        definition = dsge_definition(self._model)
+        chosen = set(self._coefficients)
+        rules = [equation for equation in definition.equations if syntax.parameters_in([equation.residual]) & chosen]
+        if len(rules) != 1:
+            raise InputError(f"A path needs the coefficients in one equation, and they are in {len(rules)}.")
+        rule = rules[0]
+        terms = linear_terms(rule.residual, "")
+        variables = [column for column in terms if column is not None and column.name in self._model.variables]
+        instrument = variables[0]
+        if instrument.shift or any(column.name == instrument.name and column.shift > 0 for column in variables):
+            raise InputError(f"{rule.text!r} must begin with this period's instrument, and hold no lead of it.")
+
+        expressions = (terms.get(None, Number(0.0)), *(terms[column] for column in variables))
+        program = compile_program(expressions, scalars=tuple(map(Parameter, definition.parameters.names)))
+        values = definition.values(self._before | self._coefficients)
+        constant, *weights = run_along(program, values, empty_padded(0, 1), 1)[:, 0].tolist()
+        return constant, dict(zip(variables, weights, strict=True))
 
 
 def optimize_rule(
     model: DSGE, params: dict[str, float], coefficients: Mapping[str, tuple[float, float]], loss: Mapping[str, float]
 ) -> Policy:
+    """The coefficients, within their bounds, that minimise the loss when the other parameters are `params`."""
     from scipy.optimize import minimize
 
     if not isinstance(coefficients, Mapping) or not coefficients:
@@ -101,44 +139,68 @@ def optimize_rule(
     weights = named_values("loss", loss)
     if not np.isfinite(upper - lower).all() or not weights or min(weights.values()) < 0:
         raise InputError("The coefficients need finite bounds, and the loss needs weights that are not negative.")
-    definition = dsge_definition(model)
-    targets = {text: (definition.parse(text), Number(0.0)) for text in weights}
-    canonical = Canonical(definition.equations, definition.parameters.names, definition.shocks, targets)
+    variance_loss = _VarianceLoss(model, params, weights)
 
-    def loss_at(changes: Mapping[str, float]) -> float:
-        space = StateSpace.at(canonical, definition.values(params | dict(changes)))
-        if space.status:
-            return math.inf
-        past, fresh = (matrix[: len(weights)] for matrix in space.joint)
-        return float(np.diag(past @ space.state_covariance() @ past.T + fresh @ fresh.T) @ list(weights.values()))
+    # The search is in angles, whose sines span the bounds. That keeps the simplex from collapsing against a bound.
+    def coefficients_at(angles: Floats) -> dict[str, float]:
+        values = lower + (upper - lower) * (1 + np.sin(angles)) / 2
+        return dict(zip(names, values.tolist(), strict=True))
 
-    def named(angles: Floats) -> dict[str, float]:
-        """Angles keep the simplex from collapsing against a bound."""
-        return dict(zip(names, (lower + (upper - lower) * (1 + np.sin(angles)) / 2).tolist(), strict=True))
+    def log_loss(angles: Floats) -> float:
+        value = max(variance_loss(coefficients_at(angles)), 1e-300)
+        return min(math.log(value), _WORST_LOG_LOSS)
 
-    def objective(angles: Floats) -> float:
-        return min(math.log(max(loss_at(named(angles)), 1e-300)), 1e3)
-
-    shares = (np.array([params[name] for name in names]) - lower) / (upper - lower)
-    angles = min(np.arcsin(np.clip(2 * shares - 1, -1, 1)), np.zeros(len(names)), key=objective)
-    StateSpace.at(canonical, definition.values(params | named(angles))).require(stationary=True)
+    fractions = (np.array([params[name] for name in names]) - lower) / (upper - lower)
+    own_rule = np.arcsin(np.clip(2 * fractions - 1, -1, 1))
+    midpoint = np.zeros(len(names))
+    angles = min(own_rule, midpoint, key=log_loss)
+    variance_loss.state_space(coefficients_at(angles)).require(stationary=True)
     for _ in range(_RESTARTS):
         simplex = angles + np.vstack([np.zeros(len(names)), 0.3 * np.eye(len(names))])
         options: Any = {"initial_simplex": simplex, "xatol": 1e-6, "fatol": 1e-11, "maxfev": 1000 * len(names)}
-        angles = (found := minimize(objective, angles, method="Nelder-Mead", options=options)).x
+        found = minimize(log_loss, angles, method="Nelder-Mead", options=options)
+        angles = found.x
+
+    best = coefficients_at(angles)
     at_bound = tuple(name for name, angle in zip(names, angles, strict=True) if abs(math.sin(angle)) > 1 - 1e-8)
-    trouble: list[TiltcoreWarning] = []
+    warnings: list[TiltcoreWarning] = []
     if not found.success:
-        trouble.append(ConvergenceWarning("The search for the rule did not converge. Narrow the bounds."))
+        warnings.append(ConvergenceWarning("The search for the rule did not converge. Narrow the bounds."))
     if at_bound:
-        trouble.append(BoundaryWarning(f"The best {check.quoted(at_bound)} is on a bound; a wider may do better."))
+        warnings.append(BoundaryWarning(f"The best {check.quoted(at_bound)} is on a bound; a wider may do better."))
     return Policy(
         _model=model,
         _before=params,
-        _coefficients=named(angles),
-        loss=loss_at(named(angles)),
-        baseline_loss=loss_at({}),
+        _coefficients=best,
+        loss=variance_loss(best),
+        baseline_loss=variance_loss({}),
         converged=bool(found.success),
         at_bound=at_bound,
-        warnings=announce(trouble),
+        warnings=announce(warnings),
     )
+
+
+class _VarianceLoss:
+    """The weighted sum of the unconditional variances of some linear expressions in a model's variables."""
+
+    def __init__(self, model: DSGE, params: dict[str, float], weights: dict[str, float]) -> None:
+        definition = dsge_definition(model)
+        self._definition = definition
+        self._params = params
+        self._weights = list(weights.values())
+        # The expressions take the place of the observables, with no measurement error.
+        targets = {text: (definition.parse(text), Number(0.0)) for text in weights}
+        self._canonical = Canonical(definition.equations, definition.parameters.names, definition.shocks, targets)
+
+    def state_space(self, changes: dict[str, float]) -> StateSpace:
+        """The solved model, with those changes to the parameters."""
+        return StateSpace.at(self._canonical, self._definition.values(self._params | changes))
+
+    def __call__(self, changes: dict[str, float]) -> float:
+        """The loss with those changes to the parameters. It is infinite without a unique stable solution."""
+        space = self.state_space(changes)
+        if space.status:
+            return math.inf
+        on_states, on_shocks = (loadings[: len(self._weights)] for loadings in space.joint)
+        covariance = on_states @ space.state_covariance() @ on_states.T + on_shocks @ on_shocks.T
+        return float(np.diag(covariance) @ self._weights)

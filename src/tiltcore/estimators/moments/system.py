@@ -133,6 +133,7 @@ class MomentSystem:
             self.__dict__.pop(name, None)
 
     def _set_instruments(self, instruments: InstrumentBasis) -> None:
+        """Take on a basis of instruments, and express any recentring in it."""
         self.instruments = instruments
         self.n_moments = instruments.n_moments
         self.to_stated = instruments.to_stated
