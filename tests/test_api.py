@@ -10,6 +10,7 @@ from pathlib import Path
 import tiltcore as tc
 
 PINNED = Path(__file__).with_name("api.txt")
+REFERENCE = Path(__file__).parents[1] / "docs" / "api.md"
 
 
 def signature(function):
@@ -41,8 +42,13 @@ def named_in(owner, annotation):
     homes = re.findall(r"from (tiltcore\S*) import", inspect.getsource(module))
     homes += [x.__name__ for x in vars(module).values() if inspect.ismodule(x) and x.__name__.startswith("tiltcore")]
     scope = {name: x for home in (*homes, module.__name__) for name, x in vars(importlib.import_module(home)).items()}
-    kinds = [scope[name] for name in names - {"Density", "IntegrationRule"} if inspect.isclass(scope.get(name))]
+    kinds = [scope[name] for name in names if inspect.isclass(scope.get(name))]
     return [kind for kind in kinds if kind.__module__.startswith("tiltcore")]
+
+
+def is_called_by_users(thing):
+    """Results and base classes are exported to be named, and their constructors are private."""
+    return thing.__name__ not in re.findall(r"`tc\.(\w+)`", REFERENCE.read_text().partition("## Types")[2])
 
 
 def describe():
@@ -53,7 +59,7 @@ def describe():
         lines = [exported.get(thing, thing.__name__)]
         if inspect.isclass(thing) and issubclass(thing, Exception):
             lines.append(f"    derives from {', '.join(base.__name__ for base in thing.__bases__)}")
-        elif thing in exported:
+        elif thing in exported and is_called_by_users(thing):
             lines.append(f"    {signature(thing)}")
         for text, gives in members(thing) if inspect.isclass(thing) else [("", results_of(thing))]:
             lines += [f"    .{text}"] * bool(text)

@@ -1,5 +1,6 @@
 """MkDocs hooks: the README as the front page, the reference from the docstrings, and formulas as MathML."""
 
+import ast
 import re
 from pathlib import Path
 
@@ -19,11 +20,27 @@ def on_files(files, config):
     return files
 
 
+def _documented_paths():
+    """Return where the exported names are defined, and where the other classes in tests/api.txt are."""
+    source = ROOT / "src"
+    homes = {}
+    for file in sorted(source.rglob("*.py")):
+        module = ".".join(file.relative_to(source).with_suffix("").parts)
+        homes |= dict.fromkeys(re.findall(r"^class (\w+)", file.read_text(), re.MULTILINE), module)
+    for node in ast.parse((source / "tiltcore/__init__.pyi").read_text()).body:
+        if isinstance(node, ast.ImportFrom):
+            homes |= {alias.name: node.module for alias in node.names}
+    homes["datasets.us_macro"] = "tiltcore"
+
+    pinned = (ROOT / "tests/api.txt").read_text()
+    exported = re.findall(r"^tc\.(\S+)$", pinned, re.MULTILINE)
+    others = re.findall(r"^(\w+)$", pinned, re.MULTILINE)
+    return [[f"{homes[name]}.{name}" for name in names] for names in (exported, others)]
+
+
 def on_page_markdown(markdown, page, **_):
     if page.file.src_uri == "api.md":
-        pinned = re.findall(r"^(\S+) = (\S+)$", (ROOT / "tests/api.txt").read_text(), re.MULTILINE)
-        for title, exported in (("Public names", True), ("Results", False)):
-            paths = [path for name, path in pinned if name.startswith("tc.") == exported]
+        for title, paths in zip(("Public names", "Other results"), _documented_paths(), strict=True):
             markdown += f"\n\n## {title}\n\n" + "\n\n".join(f"::: {path}" for path in paths)
     return _FORMULA.sub(lambda match: f"<div>{convert(match[1], display='block')}</div>", markdown)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
-from tiltcore._types import Bools, Floats, Indices
+from tiltcore._types import Bools, Floats, Indices, ParameterValues
 from tiltcore.compiler.programs import compile_program, run_along
 from tiltcore.data.sample import Sample
 from tiltcore.densities.autoregression import Names
@@ -54,7 +54,7 @@ class EquationDensity(Density):
     def __init__(
         self,
         equations: Names,
-        params: Mapping[str, float],
+        params: ParameterValues,
         *,
         shocks: Names = (),
         discrete: Mapping[str, Mapping[float, str | float]] | None = None,

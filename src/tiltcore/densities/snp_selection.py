@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypedDict, Unpack
 
 import pandas as pd
 
@@ -35,6 +35,23 @@ class _Size(NamedTuple):
     state_degree: int = 0
 
 
+class SNPOptions(TypedDict, total=False):
+    """The arguments of `SNP` that a search can hold."""
+
+    lags: int
+    arch: int
+    garch: int | None
+    leverage: bool
+    covariance: Literal["ccc", "bekk"]
+    degree: int
+    interactions: bool
+    state_degree: int
+    state_lags: int
+    tame: float | None
+    log: bool | Names
+    exog: Names | None
+
+
 @serial_blas
 def select_snp(
     variables: Names,
@@ -43,7 +60,7 @@ def select_snp(
     max_lags: int = 4,
     max_degree: int = 8,
     missing: Missing = "raise",
-    **options: Any,
+    **options: Unpack[SNPOptions],
 ) -> SearchedFit:
     """Grow an `SNP` from a normal density, a step at a time, for as long as that lowers the BIC.
 
@@ -73,11 +90,12 @@ def select_snp(
     for name in options:
         check.one_of("option", name, inspect.signature(SNP).parameters)
     bound = BoundData(data, missing=missing)
-    held = {name: value for name, value in options.items() if name in _Size._fields}
+    given: dict[str, Any] = dict(options)
+    held = {name: value for name, value in given.items() if name in _Size._fields}
 
-    best = _smallest_size(options)._replace(**held)
+    best = _smallest_size(given)._replace(**held)
     widest = best._replace(lags=max(max_lags, best.lags), arch=max(best.arch, 1), degree=_FIRST_DEGREE, state_degree=1)
-    candidates = _Candidates(variables, options, bound, widest)
+    candidates = _Candidates(variables, given, bound, widest)
     while True:
         steps = _steps_up(best, max_lags, max_degree)
         neighbours = [best._replace(**{name: value}) for name, value in steps.items() if name not in held]

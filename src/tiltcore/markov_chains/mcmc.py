@@ -24,7 +24,7 @@ from tiltcore.markov_chains.nuts import NoUTurn
 from tiltcore.markov_chains.posterior import Posterior
 from tiltcore.markov_chains.runs import describe_problem, new_run, resumed_run
 from tiltcore.markov_chains.starting import build_density
-from tiltcore.markov_chains.targets import LogDensityFunction, LogPosterior, TargetSource
+from tiltcore.markov_chains.targets import LogDensityFunction, LogPosterior, MCMCSource
 from tiltcore.results.fit import announce
 from tiltcore.runtime.archive import Location
 from tiltcore.runtime.checkpoints import Checkpoint, checkpointing
@@ -43,7 +43,7 @@ _SECONDS_AWAY = 3.0
 
 @serial_blas
 def mcmc(
-    target: TargetSource | LogDensityFunction,
+    target: MCMCSource | LogDensityFunction,
     *,
     priors: Mapping[str, Any] | None = None,
     bounds: Bounds | None = None,

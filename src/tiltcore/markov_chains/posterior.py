@@ -19,7 +19,7 @@ from tiltcore.markov_chains.evidence import SupportSurvey, WeightingDensity
 from tiltcore.markov_chains.plots import plot_densities, plot_traces
 from tiltcore.results.comparison import EVIDENCE
 from tiltcore.results.estimates import Estimates
-from tiltcore.results.fit import Comparable, Fit
+from tiltcore.results.fit import ComparableResult, Fit
 from tiltcore.results.saving import stored_data_digest
 from tiltcore.results.tables import Summary, Table, number
 
@@ -39,7 +39,7 @@ class _Diagnostics(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Posterior(Comparable):
+class Posterior(ComparableResult):
     """Draws from a posterior or a quasi-posterior, after warm-up, as `mcmc` returns them.
 
     Summaries such as `params`, `bse` and `conf_int` pool the chains. Check `converged` before relying on them.

@@ -14,7 +14,7 @@ from tiltcore._errors import InputError
 from tiltcore._types import Floats
 from tiltcore.language.model import MAX_PARAMETERS, named_values, read_limits
 from tiltcore.markov_chains.priors import Prior
-from tiltcore.markov_chains.targets import FunctionTarget, LogDensityFunction, LogPosterior, Target, TargetSource
+from tiltcore.markov_chains.targets import FunctionTarget, LogDensityFunction, LogPosterior, MCMCSource, Target
 
 
 def build_density(
@@ -59,7 +59,7 @@ def _read_target(source: object, gradient: LogDensityFunction | None, named: lis
     """Return the source's target. A function's parameters are those `named` in the start values or the priors."""
     if callable(source):
         return FunctionTarget(source, gradient, list(dict.fromkeys(named)))
-    if not isinstance(source, TargetSource):
+    if not isinstance(source, MCMCSource):
         raise InputError(
             "target must be a function, a TiltedLikelihood, a GMMCriterion, or a fit that still has its data, "
             f"not {type(source).__name__}."

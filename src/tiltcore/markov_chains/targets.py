@@ -82,7 +82,7 @@ class Target:
 
 
 @runtime_checkable
-class TargetSource(Protocol):
+class MCMCSource(Protocol):
     """An object that `mcmc` can sample from, such as a fit or a likelihood. Only this package calls its method."""
 
     def _as_target(self, mentioned: Sequence[str]) -> Target:

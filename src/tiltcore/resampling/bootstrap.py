@@ -7,12 +7,13 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Seed
 from tiltcore.data.date_formats import date_columns
-from tiltcore.data.frame import Frame
+from tiltcore.data.frame import Frame, TableLike
 from tiltcore.data.sample import Missing, Sample, align
 from tiltcore.inference.long_run import group_codes
 from tiltcore.language.syntax import Column
@@ -28,7 +29,7 @@ from tiltcore.runtime.threads import serial_blas
 
 @serial_blas
 def bootstrap(
-    data: Any,
+    data: TableLike | ArrayLike,
     statistic: Literal["mean"] | Callable[[Any], Any] = "mean",
     *,
     scheme: Scheme = "stationary",

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError, TiltcoreWarning
-from tiltcore.results.fit import Comparable, Fit, announce
+from tiltcore.results.fit import ComparableResult, Fit, announce
 from tiltcore.results.tables import Summary, Table, number
 
 EVIDENCE = "Log marginal likelihood"
@@ -18,7 +18,7 @@ _CHOICES = ("Weight", "First step", "Covariance", "Standard errors")
 Row: TypeAlias = tuple[str, ...]
 
 
-def compare(fits: Mapping[str, Comparable] | Sequence[Comparable]) -> Summary:
+def compare(fits: Mapping[str, ComparableResult] | Sequence[ComparableResult]) -> Summary:
     """Make a table of estimates and standard errors, with a column for each fit or posterior.
 
     Parameters
@@ -44,14 +44,14 @@ def compare(fits: Mapping[str, Comparable] | Sequence[Comparable]) -> Summary:
     return Summary("Comparison of fits", (table,), tuple(notes))
 
 
-def _read_columns(fits: Mapping[str, Comparable] | Sequence[Comparable]) -> tuple[list[str], list[Fit]]:
+def _read_columns(fits: Mapping[str, ComparableResult] | Sequence[ComparableResult]) -> tuple[list[str], list[Fit]]:
     """Return the label of each column, and what it shows."""
     if not isinstance(fits, Mapping | list | tuple) or not fits:
         raise InputError('compare needs a dict of fits, as in {"tilted": fit, "CUE": cue}, or a list.')
     if not isinstance(fits, Mapping):
         fits = {f"({position})": fit for position, fit in enumerate(fits, 1)}
     for label, fit in fits.items():
-        check.instance(f"The entry {label!r}", fit, Comparable, "a fit")  # type: ignore[type-abstract]
+        check.instance(f"The entry {label!r}", fit, ComparableResult, "a fit")  # type: ignore[type-abstract]
     return [str(label) for label in fits], [fit._as_fit() for fit in fits.values()]
 
 

@@ -19,7 +19,7 @@ from tiltcore.results.estimates import NormalEstimates
 from tiltcore.results.saving import Saveable, pack, stored_data_digest, unpack
 
 
-class Comparable(Saveable, ABC):
+class ComparableResult(Saveable, ABC):
     """A result that can be a column in `compare`: a fit or a posterior."""
 
     @abstractmethod
@@ -28,7 +28,7 @@ class Comparable(Saveable, ABC):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(NormalEstimates, Comparable):
+class Fit(NormalEstimates, ComparableResult):
     """The result of an estimator, and the base class of every fit. It is immutable and can be pickled."""
 
     _file_kind: ClassVar[str] = "fit"

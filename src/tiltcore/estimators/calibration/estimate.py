@@ -9,7 +9,7 @@ import numpy as np
 
 from tiltcore import _checks as check
 from tiltcore._errors import ConvergenceError, InputError
-from tiltcore._types import Bools, Floats
+from tiltcore._types import Bools, Floats, ParameterValues
 from tiltcore.estimators.calibration.conditions import read_conditions
 from tiltcore.estimators.calibration.estimator import DistanceEstimator
 from tiltcore.estimators.calibration.fit import Calibration
@@ -34,7 +34,7 @@ _MAX_REWEIGHTINGS = 50
 def calibrate(
     h: Callable[..., Any] | str | Sequence[str] | Mapping[Any, str],
     moments: Any,
-    params: Mapping[str, float],
+    params: ParameterValues,
     *,
     se: Any = None,
     cov: Any = None,
@@ -42,8 +42,8 @@ def calibrate(
     weight: Any = None,
     untargeted: Any = (),
     bounds: Bounds | None = None,
-    fixed: Mapping[str, float] | Iterable[str] | None = None,
-    fixed_se: Mapping[str, float] | None = None,
+    fixed: ParameterValues | Iterable[str] | None = None,
+    fixed_se: ParameterValues | None = None,
     simulation_se: Any = None,
     simulation_cov: Any = None,
     implicit: bool = False,
@@ -156,7 +156,7 @@ def _read_moments(moments: Any, h: Any, implicit: bool, parameters: Parameters) 
 
 
 def _read_standard_errors(
-    labels: Labels, se: Any, fixed_se: Mapping[str, float] | None, parameters: Parameters
+    labels: Labels, se: Any, fixed_se: ParameterValues | None, parameters: Parameters
 ) -> tuple[Labels, Floats]:
     """The labels and the standard errors of the moments, and then of the fixed parameters that have errors.
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, ClassVar
 from tiltcore.estimation.fit import EstimatedFit
 from tiltcore.estimation.problem import UnavailableError
 from tiltcore.estimators.dsge.definition import DSGEDefinition
-from tiltcore.estimators.dsge.solution import Solution
+from tiltcore.estimators.dsge.solution import DSGESolution
 from tiltcore.inference.criterion_test import Profile
 
 if TYPE_CHECKING:
@@ -29,15 +29,15 @@ class DSGEFit(EstimatedFit):
     """Laplace's approximation to the log marginal likelihood, if every free parameter has a prior."""
     _definition: DSGEDefinition
 
-    def solution(self) -> Solution:
+    def solution(self) -> DSGESolution:
         """Solve the model at the estimate.
 
         Returns
         -------
-        Solution
+        DSGESolution
             The decision rules, with the impulse responses, moments, filters and forecasts that follow from them.
         """
-        return Solution(self._definition, self._estimates.values.copy())
+        return DSGESolution(self._definition, self._estimates.values.copy())
 
     def plot(self) -> Figure:
         """Plot the impulse responses at the estimate.

@@ -18,7 +18,7 @@ from tiltcore.estimators.dsge.fit import DSGEFit
 from tiltcore.estimators.dsge.identification import Identification, check_rank
 from tiltcore.estimators.dsge.observations import read_observations
 from tiltcore.estimators.dsge.simulation import Paths
-from tiltcore.estimators.dsge.solution import Solution
+from tiltcore.estimators.dsge.solution import DSGESolution
 from tiltcore.estimators.dsge.statespace import StateSpace
 from tiltcore.estimators.simulation.simulator import Simulator, simulator_over
 from tiltcore.inference.binding import BoundData
@@ -86,7 +86,7 @@ class DSGE:
         parameters = self._definition.parameters
         return dict(zip(parameters.names, parameters.values.tolist(), strict=True))
 
-    def solve(self, params: ParameterValues | None = None) -> Solution:
+    def solve(self, params: ParameterValues | None = None) -> DSGESolution:
         """Find the one stable solution, y = P y(-1) + Q shocks.
 
         Parameters
@@ -96,7 +96,7 @@ class DSGE:
 
         Returns
         -------
-        Solution
+        DSGESolution
             P and Q, with the impulse responses, moments, filters and forecasts that follow from them.
 
         Raises
@@ -104,7 +104,7 @@ class DSGE:
         IndeterminateError, ExplosiveError
             If there are many stable solutions, or none.
         """
-        return Solution(self._definition, self._definition.values(params))
+        return DSGESolution(self._definition, self._definition.values(params))
 
     def loglike(self, data: Data, params: ParameterValues | None = None) -> float:
         """Compute the exact Gaussian log-likelihood by the Kalman filter, from a stationary start.

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 MAX_STEPS = 10**6
 
 
-class Solution(ImpliesDensity):
+class DSGESolution(ImpliesDensity):
     """y = transition y(-1) + impact shocks, around the steady state. As a base, it describes the observables.
 
     Tables hold the variables, and then the observables that are not simply a variable of the same name.
@@ -178,7 +178,7 @@ class Solution(ImpliesDensity):
         return figure
 
     def __repr__(self) -> str:
-        return f"<Solution of a DSGE model at {self.params}>"
+        return f"<DSGESolution of a DSGE model at {self.params}>"
 
     def _responses(self, count: int) -> Iterator[Floats]:
         state = self._entry

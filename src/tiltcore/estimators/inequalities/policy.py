@@ -17,7 +17,7 @@ from tiltcore.compiler.programs import compile_program, empty_padded, run_along
 from tiltcore.data.frame import Data
 from tiltcore.estimators.dsge.canonical import Canonical, linear_terms
 from tiltcore.estimators.dsge.model import DSGE, dsge_definition
-from tiltcore.estimators.dsge.solution import Solution
+from tiltcore.estimators.dsge.solution import DSGESolution
 from tiltcore.estimators.dsge.statespace import StateSpace
 from tiltcore.language import syntax
 from tiltcore.language.model import named_values, read_limits
@@ -53,7 +53,7 @@ class Policy:
         """The rule's coefficients."""
         return pd.Series(self._coefficients)
 
-    def solution(self) -> Solution:
+    def solution(self) -> DSGESolution:
         """The economy under the rule."""
         return self._model.solve(self._before | self._coefficients)
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
-from tiltcore._types import Floats
+from tiltcore._types import Floats, ParameterValues
 from tiltcore.data.frame import Data
 from tiltcore.data.sample import Missing
 from tiltcore.estimators.moments.criteria import UpdatedWeight
@@ -58,7 +58,7 @@ class GMMCriterion:
         start = system.at_start(system.parameters.start, derivatives=False)
         self._target = _CriterionTarget(UpdatedWeight(system, system.tuned(start)))
 
-    def loglike(self, params: Mapping[str, float] | None = None) -> float:
+    def loglike(self, params: ParameterValues | None = None) -> float:
         """Evaluate the quasi-log-likelihood.
 
         Parameters

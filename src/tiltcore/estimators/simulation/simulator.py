@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
-from tiltcore._types import Floats, Seed
+from tiltcore._types import Floats, ParameterValues, Seed
 from tiltcore.data.frame import Data, Frame
 from tiltcore.data.sample import Sample, align
 from tiltcore.estimators.simulation.design import SimulationDesign
@@ -50,12 +50,12 @@ class Simulator:
     def __init__(
         self,
         equations: str | Sequence[str] | Callable[..., Any],
-        params: Mapping[str, float],
+        params: ParameterValues,
         *,
         shocks: str | Sequence[str],
         bounds: Bounds | None = None,
-        fixed: Mapping[str, float] | Iterable[str] | None = None,
-        initial: Mapping[str, float] | None = None,
+        fixed: ParameterValues | Iterable[str] | None = None,
+        initial: ParameterValues | None = None,
         exog: str | Sequence[str] = (),
     ) -> None:
         source = () if callable(equations) else check.names("equations", equations)
@@ -85,7 +85,7 @@ class Simulator:
     def simulate(
         self,
         periods: int | None = None,
-        params: Mapping[str, float] | None = None,
+        params: ParameterValues | None = None,
         *,
         data: Data | None = None,
         paths: int | None = None,
@@ -151,7 +151,7 @@ class Simulator:
             index = pd.MultiIndex.from_product([range(n_paths), index], names=["path", index.name])
         return pd.DataFrame(columns, index=index)
 
-    def _values_with(self, params: Mapping[str, float] | None) -> Floats:
+    def _values_with(self, params: ParameterValues | None) -> Floats:
         """The start values of all the parameters, changed by `params`."""
         values = self.params
         for name, value in named_values("params", {} if params is None else params).items():

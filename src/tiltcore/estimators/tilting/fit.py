@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from tiltcore._types import Floats, Seed
+from tiltcore._types import Floats, ParameterValues, Seed
 from tiltcore.data.frame import Data
 from tiltcore.estimation.fit import EstimatedFit
 from tiltcore.estimators.tilting.estimation import specification
@@ -75,7 +75,7 @@ class TiltedFit(EstimatedFit, RowTilts):
 
     @serial_blas
     def counterfactual(
-        self, params: Mapping[str, float] | None = None, *, model: Model | None = None, data: Data | None = None
+        self, params: ParameterValues | None = None, *, model: Model | None = None, data: Data | None = None
     ) -> Distribution:
         """The fitted base, tilted to other parameter values or equations. With no change, the estimated distribution.
 
