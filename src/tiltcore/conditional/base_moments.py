@@ -24,16 +24,19 @@ _MAX_KEPT_VALUES = 1 << 23
 # An error in an instrument costs a little efficiency and no consistency, so these rules are coarser than a tilt's.
 _SOBOL_POINTS = 512
 _LEAST_ORDER = 4
+_SCALE_ORDER = 5
 
 
 class ResidualMoments(NamedTuple):
+    """The conditional moments of the residuals m in each row, under the base."""
+
     mean: Floats  # (rows, equations)
     variance: Floats  # (rows, equations, equations)
     jacobian: Floats  # the mean derivative in each free parameter, (rows, free, equations)
 
 
 class BaseMoments:
-    """Those moments in the rows with the given inputs, as a function of the values of the model's parameters."""
+    """The `ResidualMoments` of the rows with the given inputs, as a function of the model's parameters."""
 
     def __init__(self, conditions: ConditionalMoments, state: DensityState, inputs: Floats) -> None:
         self._conditions = conditions
@@ -52,16 +55,20 @@ class BaseMoments:
             return self._by_indices(self._model, values)
 
     def _by_indices(self, model: IndexModel, values: Floats) -> ResidualMoments:
+        """Integrate along the equations' indices only, in closed form where their structure allows it."""
         if model.structure.lognormal_scales and not self._conditions.family.random_scale:
             return _lognormal_moments(model.at(values, self._state, self._inputs))
         if model.structure.has_discount_factor:
             return _discount_factor_moments(DiscountFactor(model.at(values, self._state, self._inputs)))
         nodes = len(Cubature().nodes(model.structure.directions).weights)
-        rows = 1 + _VALUES_AT_ONCE // (nodes * model.n_equations * (1 + 4 * self._conditions.family.random_scale))
+        if self._conditions.family.random_scale:
+            nodes *= _SCALE_ORDER
+        rows = 1 + _VALUES_AT_ONCE // (nodes * model.n_equations)
         chunks = (self._inputs[first : first + rows] for first in range(0, len(self._inputs), rows))
         return _joined([_cubature_moments(model.at(values, self._state, chunk)) for chunk in chunks])
 
     def _on_nodes(self, values: Floats, data: Any, weights: Floats) -> ResidualMoments:
+        """Return the moments as weighted sums over nodes. `weights` is (rows, nodes)."""
         residuals = self._conditions.residuals
         at_nodes = residuals.differentiate(values, data).reshape(-1, residuals.count, *weights.shape)
         if not weights.all():
@@ -77,7 +84,7 @@ class BaseMoments:
             return
         conditions = self._conditions
         grid = Grid(_coarse_rule(conditions), conditions.family)
-        keep = len(self._inputs) * grid.count * len(conditions.residuals.columns) <= _MAX_KEPT_VALUES
+        cacheable = len(self._inputs) * grid.count * len(conditions.residuals.columns) <= _MAX_KEPT_VALUES
         rows = 1 + _VALUES_AT_ONCE // (8 * grid.count)
         kept = []
         for first in range(0, len(self._inputs), rows):
@@ -88,14 +95,15 @@ class BaseMoments:
             if log_branch is not None:
                 weights *= np.where(log_branch > IMPOSSIBLE, np.exp(log_branch), 0.0).reshape(weights.shape)
             chunk = conditions.residuals.prepare(columns), weights / weights.sum(axis=1, keepdims=True)
-            if keep:
+            if cacheable:
                 kept.append(chunk)
             yield chunk
-        if keep:
+        if cacheable:
             self._kept_nodes = kept
 
 
 def _coarse_rule(conditions: ConditionalMoments) -> IntegrationRule:
+    """Return a cheaper version of the rule that a tilt would use."""
     rule = conditions.rule()
     if isinstance(rule, Quadrature):
         return Quadrature(max(_LEAST_ORDER, 2 * rule.order // 3))
@@ -159,7 +167,7 @@ def _discount_factor_moments(factor: DiscountFactor) -> ResidualMoments:
 def _product_nodes(loadings: Loadings) -> tuple[Floats, Floats, Floats]:
     """The scale s and the weight of each node, and s u, (directions, nodes)."""
     nodes = Cubature().nodes(loadings.model.structure.directions)
-    mixing = loadings.scale_nodes(order=5)
+    mixing = loadings.scale_nodes(order=_SCALE_ORDER)
     scales = mixing.scales.repeat(len(nodes.weights))
     weights = np.outer(np.exp(mixing.log_weights), nodes.weights).ravel()
     return scales, weights, scales * np.tile(nodes.shocks, len(mixing.scales))
@@ -186,10 +194,11 @@ def _cubature_moments(loadings: Loadings) -> ResidualMoments:
     of_directions = of_loadings @ loadings.axes[:, None]
 
     def through_form(form: int, factor: Floats) -> Floats:
+        """Return the mean of `factor` times that form's derivative in each free parameter, (rows, free)."""
         sums = np.broadcast_to(factor, (len(factor), len(weights))) @ powers
-        result: Floats = of_means[:, :, form] * sums[:, :1] + (of_directions[:, :, form] * sums[:, None, 1:]).sum(
-            axis=2
-        )
+        through_mean = of_means[:, :, form] * sums[:, :1]
+        through_shocks = (of_directions[:, :, form] * sums[:, None, 1:]).sum(axis=2)
+        result: Floats = through_mean + through_shocks
         return result
 
     jacobian = np.zeros((len(mean), model.n_free, model.n_equations))

@@ -68,6 +68,7 @@ class FittedBlock(FittedDensity):
         self.at_estimate = self._require(self.chart, one_step.at_estimate.values)
 
     def resampled(self, taken: Sample, rows: Indices) -> FittedBlock:
+        """Return the block at the one-step fit to those rows."""
         data = self.family.resample(self.data, taken, rows)
         return FittedBlock(self.one_step.resampled(taken, rows), self.family, data)
 

@@ -27,13 +27,17 @@ _SIMULATED_PATHS = 1024
 
 @dataclass(frozen=True, eq=False)
 class ConditionalMoments:
-    """It holds no data. A row's tilt depends on its `inputs` alone: the base's row values, then the given columns."""
+    """The conditions E[m | past] = 0 on a model's residuals m, with the expectation taken under a family of bases.
+
+    It holds no data. A row's tilt depends on its `inputs` alone: the base's row values, then the given columns.
+    """
 
     residuals: Residuals
     family: Family
 
     @cached_property
     def given(self) -> tuple[Column, ...]:
+        """The columns of the equations that the base does not draw, and which are therefore taken as known."""
         return tuple(column for column in self.residuals.columns if column not in self.family.drawn)
 
     @cached_property
@@ -46,6 +50,7 @@ class ConditionalMoments:
 
     @property
     def dimension(self) -> int:
+        """The number of shocks over which an expectation is taken."""
         return self.family.shocks + self.family.extra_shocks
 
     @property
@@ -66,11 +71,13 @@ class ConditionalMoments:
         return choose_rule(given, self.dimension, smooth, self.family.branches)
 
     def inputs(self, state: DensityState, sample: Sample) -> Floats:
+        """Return all that each row's conditions depend on, (rows, row values and given columns)."""
         if not self.given:
             return state.row_values
         return np.ascontiguousarray(np.column_stack([state.row_values, *(sample.columns[c] for c in self.given)]))
 
     def row_values(self, inputs: Floats) -> Floats:
+        """Return the part of the inputs that comes from the base."""
         return inputs[:, : inputs.shape[1] - len(self.given)]
 
     def at_points(
@@ -83,5 +90,7 @@ class ConditionalMoments:
         return {**columns, **dict(zip(self.given, given, strict=True))}, log_branch
 
     def _draws_enter(self, expressions: Iterable[Expression], operations: tuple[str, ...]) -> bool:
+        """Say whether a continuous variable of the base is inside one of those operations."""
         calls = (node for node in syntax.walk(expressions) if isinstance(node, Call) and node.operation in operations)
-        return any(c in self.family.variables and c.name not in self.family.discrete for c in syntax.columns_in(calls))
+        continuous = [column for column in self.family.variables if column.name not in self.family.discrete]
+        return any(column in continuous for column in syntax.columns_in(calls))

@@ -9,9 +9,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError, SpecificationWarning, TiltcoreWarning
 from tiltcore.conditional.blocks import MAX_BLOCK_VALUES
 from tiltcore.densities.density import Density
-from tiltcore.densities.specification import (
-    required_columns,
-)
+from tiltcore.densities.specification import required_columns
 from tiltcore.evaluation.residuals import Residuals
 from tiltcore.language import syntax
 from tiltcore.language.syntax import Column
@@ -33,7 +31,7 @@ class Dates(NamedTuple):
 
 
 def dates_of_draws(residuals: Residuals, base: Density, given: int | None) -> Dates:
-    """From the date after the information to the latest at which the equations use the base's variables."""
+    """Return the dates from the one after the information to the last at which the equations use the base."""
     variables = [
         column.name for column in required_columns(base, 0) if column.name in base.variables and not column.shift
     ]
@@ -46,7 +44,9 @@ def dates_of_draws(residuals: Residuals, base: Density, given: int | None) -> Da
             f"With given={given}, every variable of the base that the equations use is already known, so nothing is "
             f"left to expect. Use given={last - 1} or earlier."
         )
-    dates = Dates(min(last, 1), last) if given is None else Dates(given + 1, last, stated=True)
+    dates = Dates(min(last, 1), last)
+    if given is not None:
+        dates = Dates(given + 1, last, stated=True)
     if dates.periods > 1:
         size = dates.periods * len(variables)
         check.whole_number("The number of the base's variables times the periods ahead", size, 1, MAX_BLOCK_VALUES)

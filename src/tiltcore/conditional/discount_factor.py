@@ -37,6 +37,7 @@ class DiscountFactor:
         return loadings.model.common_slope.evaluate(loadings.values, loadings.known, self._index(scaled_shocks))[:, 0]
 
     def slopes_at(self, scaled_shocks: Floats) -> FactorSlopes:
+        """Return the derivatives of β where s u takes those values."""
         loadings = self.loadings
         derivatives = loadings.model.common_slope.differentiate(
             loadings.values, loadings.known, self._index(scaled_shocks)
@@ -50,4 +51,5 @@ class DiscountFactor:
         return [(equation, parameter, values[:, 0]) for equation, parameter, values in derivatives]
 
     def _index(self, scaled_shocks: Floats) -> Floats:
+        """Return the index v where s u takes those values, (rows, 1, nodes)."""
         return np.asarray(self.loadings.means[:, :1] + self.index_loading * scaled_shocks)[:, None]

@@ -8,9 +8,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import IdentificationWarning, TiltcoreWarning
 from tiltcore._types import Floats
 from tiltcore.conditional.problem import ConditionalProblem
-from tiltcore.densities.specification import (
-    required_columns,
-)
+from tiltcore.densities.specification import required_columns
 from tiltcore.inference.long_run import LongRun
 from tiltcore.numerics.whitening import whitener
 

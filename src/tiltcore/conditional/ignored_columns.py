@@ -45,7 +45,7 @@ def ignored_columns(problem: ConditionalProblem, surprises: Floats, long_run: Lo
 
 
 def _largest_t_ratio(products: Floats, long_run: LongRun) -> float:
-    """Of the tests that each of those series has mean zero."""
+    """Return the largest t ratio among the tests that each of those series has mean zero."""
     ratios = [0.0]
     for series in products[:, None]:
         if np.ptp(series) > 0:
@@ -55,10 +55,12 @@ def _largest_t_ratio(products: Floats, long_run: LongRun) -> float:
 
 
 def _warning(problem: ConditionalProblem, ignored: list[Column]) -> SpecificationWarning:
+    """Return the warning about those columns, with the remedies that apply to them."""
     remedies = []
     if any(column.name in problem.density.variables for column in ignored):
         remedies.append("give the base more lags")
-    if others := [column for column in ignored if column.name not in problem.density.variables]:
+    others = [column for column in ignored if column.name not in problem.density.variables]
+    if others:
         remedies.append(f"add {check.quoted(dict.fromkeys(column.name for column in others))} to its exog or variables")
     return SpecificationWarning(
         f"The equations condition on {check.listing(ignored)}, which the base ignores though it predicts what the "

@@ -17,7 +17,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -25,15 +25,31 @@ from tiltcore._kernels.program import Program
 from tiltcore._types import Floats
 from tiltcore.compiler.programs import compile_program, empty_padded, run_along
 from tiltcore.conditional.indices import IndexStructure, index_structure
+from tiltcore.densities.family import Family
 from tiltcore.densities.nodes import NormalForm
 from tiltcore.densities.state import DensityState
 from tiltcore.densities.student import ScaleNodes
+from tiltcore.evaluation.residuals import Residuals
 from tiltcore.language import syntax
 from tiltcore.language.syntax import Column, Expression, Leaf, Parameter
 from tiltcore.numerics.stacks import dots, times, transposed
 
-if TYPE_CHECKING:
-    from tiltcore.conditional.conditions import ConditionalMoments
+
+class ConditionsOnBase(Protocol):
+    """What an index model reads of the `ConditionalMoments` that own it."""
+
+    @property
+    def residuals(self) -> Residuals: ...
+
+    @property
+    def family(self) -> Family: ...
+
+    @property
+    def given(self) -> tuple[Column, ...]: ...
+
+    def is_smooth(self) -> bool: ...
+
+    def row_values(self, inputs: Floats) -> Floats: ...
 
 
 class Derivative(NamedTuple):
@@ -51,7 +67,7 @@ class Functions:
     """
 
     def __init__(
-        self, expressions: Sequence[Expression], conditions: ConditionalMoments, indices: Sequence[Leaf] = ()
+        self, expressions: Sequence[Expression], conditions: ConditionsOnBase, indices: Sequence[Leaf] = ()
     ) -> None:
         parameters = conditions.residuals.parameters
         self.count = len(expressions)
@@ -124,7 +140,7 @@ class Functions:
 class IndexModel:
     """A model's conditions over an elliptical base, compiled in terms of their indices."""
 
-    def __init__(self, structure: IndexStructure, conditions: ConditionalMoments) -> None:
+    def __init__(self, structure: IndexStructure, conditions: ConditionsOnBase) -> None:
         self.structure = structure
         self.conditions = conditions
         self.n_equations = conditions.residuals.count
@@ -143,7 +159,7 @@ class IndexModel:
             self.common_slope = Functions(structure.slopes[:1], conditions, structure.index_inputs)
 
     @classmethod
-    def of(cls, conditions: ConditionalMoments) -> IndexModel | None:
+    def of(cls, conditions: ConditionsOnBase) -> IndexModel | None:
         """The model, or None unless the base is elliptical with a capped scale, and the equations are smooth text."""
         family = conditions.family
         expressions = conditions.residuals.expressions
@@ -262,8 +278,8 @@ class Loadings:
         return result
 
     def to_base(self, of_means: Floats, of_loadings: Floats) -> Floats:
-        """Each row's derivative of that function in the base's means, and then in the lower triangle of its root."""
-        of_roots = transposed(self.coefficients) @ of_loadings
-        lower = np.flatnonzero(np.tri(of_roots.shape[1]))
-        of_triangle = of_roots.reshape(len(of_roots), -1).take(lower, axis=1)
+        """Each row's derivative of that function in the base's means, and then in the lower triangle of L."""
+        of_cholesky = transposed(self.coefficients) @ of_loadings
+        lower = np.flatnonzero(np.tri(of_cholesky.shape[1]))
+        of_triangle = of_cholesky.reshape(len(of_cholesky), -1).take(lower, axis=1)
         return np.hstack([times(transposed(self.coefficients), of_means), of_triangle])

@@ -139,8 +139,8 @@ class _Terms:
     @property
     def is_lognormal(self) -> bool:
         """Whether it is one exponential plus a known term."""
-        alone = len(self.exponentials) == 1 and not self.others
-        return alone and not self.affine.coefficients and self.affine.constant != ZERO
+        one_exponential = len(self.exponentials) == 1 and not self.others
+        return one_exponential and not self.affine.coefficients and self.affine.constant != ZERO
 
     def plus(self, other: _Terms) -> _Terms:
         exponentials = self.exponentials + other.exponentials
@@ -192,17 +192,20 @@ class _Rewriter:
         return simplified or _Terms(others=(Call(node.operation, tuple(map(self.expression, arguments))),))
 
     def expression(self, terms: _Terms) -> Expression:
+        """Write the terms as one expression, with a placeholder for each affine form."""
         parts = [
             _product(factor, Call("exp", (self._placeholder(exponent),))) for factor, exponent in terms.exponentials
         ]
         return _sum(self._placeholder(terms.affine), *parts, *terms.others)
 
     def _placeholder(self, form: Affine) -> Expression:
+        """Return the input that stands for an affine form, or its value if it is known."""
         if not form.coefficients:
             return form.constant
         return self.placeholders.setdefault(form, Input("form", len(self.placeholders)))
 
     def _multiply(self, factors: list[_Terms]) -> _Terms:
+        """Multiply terms, gathering the known factors into one scale and the exponentials into one."""
         known = [factor.affine.constant for factor in factors if factor.is_known]
         exponentials = [factor.exponentials[0] for factor in factors if factor.is_exponential]
         rest = [factor for factor in factors if not factor.is_known and not factor.is_exponential]
@@ -289,10 +292,12 @@ def _log(argument: Expression) -> Expression:
 
 
 def _sum(*terms: Expression) -> Expression:
-    return add(*[term for term in terms if term != ZERO] or [ZERO])
+    nonzero = [term for term in terms if term != ZERO]
+    return add(*nonzero) if nonzero else ZERO
 
 
 def _product(*factors: Expression) -> Expression:
     if ZERO in factors:
         return ZERO
-    return multiply(*[factor for factor in factors if factor != ONE] or [ONE])
+    needed = [factor for factor in factors if factor != ONE]
+    return multiply(*needed) if needed else ONE

@@ -109,7 +109,7 @@ class Chamberlain:
         return root
 
     def influence(self, root: Root) -> Floats:
-        """Each row's share of the error in the estimate, (free, rows). It is NaN if the Jacobian is singular."""
+        """Return each row's influence on the estimate, (free, rows). It is NaN if the Jacobian is singular."""
         assert root.instruments is not None
         scaled = np.einsum("jk,kqn->jqn", root.instruments.information_root, root.instruments.values)
         residuals = self._residuals(root.x)
@@ -137,10 +137,12 @@ class Chamberlain:
         return self.problem.residuals.differentiate(self.problem.parameters.complete(x), self.problem.observed)
 
     def _usable(self, x: Floats) -> Instruments | None:
+        """Return the instruments at x, unless they are undefined or redundant."""
         instruments = self.at(x)
         return instruments if instruments is not None and instruments.information_root.any() else None
 
     def _first_instruments(self, start: Floats) -> tuple[Floats, Instruments | None]:
+        """Return the start, or a point near it, at which the instruments exist, together with them."""
         sizes = np.where(start == 0, 1.0, np.abs(start))
         # Unequal moves also break ties, such as two coefficients that add up to one.
         pattern = np.linspace(1.0, 0.5, len(start))
@@ -177,6 +179,7 @@ class Chamberlain:
         return (found.x if (found.x != x).any() else None), distance
 
     def _solves(self, root: Root) -> bool:
+        """Say whether the moments are zero where the search ended, and not merely at a minimum."""
         assert root.instruments is not None
         point = self._criterion(root.instruments, root.x)
         return point is not None and point.value < 1e-4

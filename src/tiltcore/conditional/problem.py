@@ -56,13 +56,13 @@ class ConditionalProblem:
         self._missing = missing
         self._in_time = in_time or has_memory(base)
         self._also = tuple(also)
-        sample, drawn = self._state(model, frame)
+        sample, drawn = self._set_model(model, frame)
         names = base.variables if self.overlap else [column.name for column in drawn]
         family = dated_family(base, sample, self.date, names)
         shared = {name: value for name, value in model.params.items() if name in family.names}
         self._refuse_clashes(family, tuple(shared) if family.shareable else ())
         fitted = FittedDensity(family, sample, restrictions_on(base), shared)
-        self._place(self._over_block(fitted, drawn) if self.overlap else fitted)
+        self._set_base(self._over_block(fitted, drawn) if self.overlap else fitted)
 
     @property
     def date(self) -> int:
@@ -106,14 +106,15 @@ class ConditionalProblem:
         return foresight(self.residuals.columns, self.density, self.dates)
 
     def resampled(self, rows: Indices) -> ConditionalProblem:
+        """Return the problem on those rows, with the base fitted to them again."""
         other = copy.copy(self)
-        other._place(self.base.resampled(self.sample.take(rows), rows))
+        other._set_base(self.base.resampled(self.sample.take(rows), rows))
         return other
 
     def restated(self, model: Model, frame: Frame) -> ConditionalProblem:
         """Another model or other data, with the base as it was fitted here."""
         other = copy.copy(self)
-        sample, drawn = other._state(model, frame)
+        sample, drawn = other._set_model(model, frame)
         if other.last != self.last:
             name = max(drawn, key=lambda column: column.shift).name
             raise InputError(
@@ -126,7 +127,7 @@ class ConditionalProblem:
                 f"{other.date - 1}. State it with given={self.date - 1}."
             )
         other._refuse_clashes(self.base.family, self.base.shared)
-        other._place(self.base.moved(self.base.family.drawing_columns(drawn), sample))
+        other._set_base(self.base.moved(self.base.family.drawing_columns(drawn), sample))
         return other
 
     def drawing(self, columns: Sequence[Column]) -> ConditionalProblem:
@@ -134,7 +135,7 @@ class ConditionalProblem:
         if set(columns) <= set(self.base.family.drawn):
             return self
         other = copy.copy(self)
-        other._place(self.base.moved(self.base.family.drawing_columns(columns), self.sample))
+        other._set_base(self.base.moved(self.base.family.drawing_columns(columns), self.sample))
         return other
 
     def base_at(self, values: Floats, own: Floats | None = None) -> DensityAtParameters | None:
@@ -142,15 +143,18 @@ class ConditionalProblem:
         if own is None and not len(self._shared):
             return self.base.at_estimate
         shared = self.base.at_estimate.values[self.base.chart.coordinates[len(self.base.names) :]]
-        shared[self._shared[:, 1]] = values[self._shared[:, 0]]
+        in_model, in_base = self._shared.T
+        shared[in_base] = values[in_model]
         return self.base.at(self.base.estimate if own is None else own, shared)
 
     def point(
         self, params: ParameterValues | None, values: Floats, own: Floats | None
     ) -> tuple[Floats, DensityAtParameters]:
         """The model's values and the base, after changing those of a point by name."""
-        values, implied = values.copy(), {}
-        for name, value in named_values("params", {} if params is None else params).items():
+        changes = {} if params is None else named_values("params", params)
+        values = values.copy()
+        implied = {}
+        for name, value in changes.items():
             if name in self._positions:
                 values[self._positions[name]] = value
             elif name in self.base.names:
@@ -158,25 +162,27 @@ class ConditionalProblem:
                 own[self.base.names.index(name)] = value
             else:
                 implied[check.one_of("parameter", name, (*self._positions, *self.base.family.names))] = value
-        if (base := self.base_at(values, own)) is None:
+        base = self.base_at(values, own)
+        if base is None:
             raise InputError(
                 "The base's parameters are not admissible: its covariance must be positive definite, its "
                 "probabilities positive, and each parameter within its bounds."
             )
         for name, value in implied.items():
-            if not np.isclose(held := base.values[self.base.family.names.index(name)], value, rtol=1e-8, atol=0):
+            held = base.values[self.base.family.names.index(name)]
+            if not np.isclose(held, value, rtol=1e-8, atol=0):
                 raise InputError(f"{name!r} is not free: the base's restrictions make it {held:.8g}, not {value:.8g}.")
         return values, base
 
     def require_order(self) -> None:
-        """With nothing to condition on, each equation is a single moment."""
+        """Check the order condition. With nothing to condition on, each equation is a single moment."""
         varies = np.ptp(self.base.at_estimate.state.row_values, axis=0).any() or self.conditions.given
-        needy = [name for name in self.parameters.free_names if name not in self.base.shared]
-        if not varies and self.residuals.count < len(needy):
+        structural = [name for name in self.parameters.free_names if name not in self.base.shared]
+        if not varies and self.residuals.count < len(structural):
             raise IdentificationError(
                 "Every row has the same base and nothing is conditioned on, so "
                 f"{check.counted(self.residuals.count, 'equation')} cannot identify "
-                f"{check.quoted(needy)}. Give the base lags or exog, or fix a parameter."
+                f"{check.quoted(structural)}. Give the base lags or exog, or fix a parameter."
             )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -186,7 +192,7 @@ class ConditionalProblem:
         self.__dict__.update(state)
         self.observed = self.residuals.prepare(self.sample.columns)
 
-    def _state(self, model: Model, frame: Frame) -> tuple[Sample, list[Column]]:
+    def _set_model(self, model: Model, frame: Frame) -> tuple[Sample, list[Column]]:
         """Take on a model and data, and return the rows and the dated variables that need nodes."""
         self.model = model
         self.residuals = residuals_of(model, frame)
@@ -202,29 +208,40 @@ class ConditionalProblem:
         return sample, [column for column in variables if column in self.residuals.columns]
 
     def _over_block(self, one_step: FittedDensity, drawn: Sequence[Column]) -> FittedBlock:
-        family: Family
-        if isinstance(one_step.family, VARFamily) and is_linear_and_normal(one_step.family):
-            family = VARBlockFamily(one_step.family, self.dates.periods, drawn)
-        elif exact := one_step.family.exact_block(self.dates.periods, drawn):
-            family = exact
-        else:
-            columns = base_columns(self.density, self.dates)
-            family = SimulatedBlockFamily(one_step.family, self.dates.periods, one_step.sample, columns)
+        """Extend the fitted one-step base to all the dates that are drawn."""
+        family = self._block_family(one_step, drawn)
         return FittedBlock(one_step, family, family.prepare(one_step.sample))
 
+    def _block_family(self, one_step: FittedDensity, drawn: Sequence[Column]) -> Family:
+        """Return the joint density of the dates that are drawn: exactly if it is known, and otherwise by paths."""
+        periods = self.dates.periods
+        if isinstance(one_step.family, VARFamily) and is_linear_and_normal(one_step.family):
+            return VARBlockFamily(one_step.family, periods, drawn)
+        exact = one_step.family.exact_block(periods, drawn)
+        if exact is not None:
+            return exact
+        columns = base_columns(self.density, self.dates)
+        return SimulatedBlockFamily(one_step.family, periods, one_step.sample, columns)
+
     def _refuse_clashes(self, family: Family, shared: tuple[str, ...]) -> None:
-        if clashes := [name for name in self.parameters.names if name in family.names and name not in shared]:
+        """Refuse a name that both the model and the base use, unless they share that parameter."""
+        clashes = [name for name in self.parameters.names if name in family.names and name not in shared]
+        if clashes:
             raise InputError(f"{check.quoted(clashes)} also names a parameter of the base. Rename it.")
 
-    def _place(self, base: FittedDensity) -> None:
-        self.base, self.sample, self.conditions = base, base.sample, ConditionalMoments(self.residuals, base.family)
+    def _set_base(self, base: FittedDensity) -> None:
+        """Take on a fitted base and its rows."""
+        self.base = base
+        self.sample = base.sample
+        self.conditions = ConditionalMoments(self.residuals, base.family)
         self.observed = self.residuals.prepare(self.sample.columns)
-        self._shared = _matches(self.parameters.names, base.shared)
+        self._shared = _matching_positions(self.parameters.names, base.shared)
         # Pairs of positions among the model's free parameters and the base's shared ones.
-        self.free_shared = _matches(self.parameters.free_names, base.shared)
+        self.free_shared = _matching_positions(self.parameters.free_names, base.shared)
 
 
-def _matches(names: Sequence[str], others: Sequence[str]) -> Indices:
+def _matching_positions(names: Sequence[str], others: Sequence[str]) -> Indices:
+    """Return the positions in both lists of each name that they have in common, (names, 2)."""
     pairs = [(k, others.index(name)) for k, name in enumerate(names) if name in others]
     return np.array(pairs, dtype=np.intp).reshape(-1, 2)
 

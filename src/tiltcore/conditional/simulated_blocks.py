@@ -34,12 +34,17 @@ _STORE = PathStore()
 
 
 class BlockData(NamedTuple):
+    """The rows of a block. Its later dates are prepared only at parameter values, since they inherit memories."""
+
     sample: Sample
     first_date: Any  # as the one-step family prepared it
 
 
 class SimulatedBlockFamily(BlockFamily):
-    """The inputs are the parameters. The row values are the known columns, and then any memory with its slopes."""
+    """The joint density of several dates, whose nodes are paths of the one-step base.
+
+    The inputs are the parameters. The row values are the known columns, and then any memory with its derivatives.
+    """
 
     node_map = None
     simulated = True
@@ -66,6 +71,7 @@ class SimulatedBlockFamily(BlockFamily):
         self._placeholders = {column: float(sample.columns[column][0]) for column in self.variables}
 
     def require_smooth(self) -> None:
+        """Refuse to search over the base's parameters if branches are picked at random."""
         if self._picks and self.names:
             raise InputError(
                 f"Over {self.periods} periods the base has too many sequences of discrete outcomes or components to "
@@ -80,6 +86,7 @@ class SimulatedBlockFamily(BlockFamily):
         return BlockData(taken, self.one_step.resample(data.first_date, taken, rows))
 
     def at(self, values: Floats, data: BlockData) -> SimulatedBlockState | None:
+        """Evaluate the one-step density at each date in turn, handing each date's memory to the next."""
         steps: list[DensityState] = []
         prepared = data.first_date
         for step in range(self.periods):
@@ -95,6 +102,7 @@ class SimulatedBlockFamily(BlockFamily):
     def draw(
         self, state: SimulatedBlockState, row_values: Floats, points: Points
     ) -> tuple[dict[Column, Floats], Floats | None]:
+        """Return the variables on each path, and the paths' log weights if the base has any."""
         *outcomes, log_weights = self._paths(state, row_values, points, _fingerprint(row_values, points))
         columns = dict(zip(self.variables, outcomes, strict=True))
         if self.weighted or self.discrete or self.branches > 1:
@@ -102,6 +110,7 @@ class SimulatedBlockFamily(BlockFamily):
         return columns, None
 
     def node_scores(self, state: SimulatedBlockState, row_values: Floats, points: Points) -> Floats:
+        """Return the derivative of each path's log density in the parameters, (parameters, rows * nodes)."""
         if not self.names:
             return np.empty((0, len(row_values) * points.branch.shape[1]))
         key = _fingerprint(row_values, points)
@@ -123,6 +132,7 @@ class SimulatedBlockFamily(BlockFamily):
         return _STORE.fetch(state, ("paths", key), compute)
 
     def _simulate(self, values: Floats, row_values: Floats, points: Points) -> Floats:
+        """Draw every path date by date. The result holds each variable and then the log weight, by path."""
         nodes = points.branch.shape[1]
         shape = (len(row_values), nodes)
         paths = np.zeros((len(self.variables) + 1, math.prod(shape)))
@@ -205,6 +215,7 @@ class SimulatedBlockFamily(BlockFamily):
         return list(map(Points, by_date(points.shocks), by_date(points.extra), branches[:, :, None]))
 
     def _known_columns(self, row_values: Floats, nodes: int) -> dict[Column, Floats]:
+        """Repeat each row's known columns for each of its nodes."""
         return {column: np.repeat(row_values[:, k], nodes) for k, column in enumerate(self.known)}
 
     def _first_memory(self, row_values: Floats, nodes: int, size: int | None) -> Floats | None:
@@ -228,6 +239,7 @@ class SimulatedBlockFamily(BlockFamily):
         return state
 
     def _undefined(self) -> InputError:
+        """Return the error for paths that leave the base's domain."""
         return InputError(
             f"The base ({self.description}) is iterated over {self.periods} periods, and some paths reach values at "
             "which it is undefined. It must accept as lags all that it can draw: model a positive variable in logs, "
@@ -236,6 +248,8 @@ class SimulatedBlockFamily(BlockFamily):
 
 
 class SimulatedBlockState(DirectState):
+    """A block at parameter values. Its log density is the sum of the one-step log densities of its dates."""
+
     def __init__(self, values: Floats, steps: list[DensityState], known: list[Floats]) -> None:
         self._steps = steps
         self.logpdf = np.sum([step.logpdf for step in steps], axis=0)

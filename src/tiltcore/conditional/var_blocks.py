@@ -20,9 +20,7 @@ from tiltcore.densities.elliptical import cholesky_derivatives, inverse_triangle
 from tiltcore.densities.family import Family
 from tiltcore.densities.nodes import NodeMap, NormalForm, Points
 from tiltcore.densities.regression import Regression, row_products
-from tiltcore.densities.specification import (
-    exogenous_terms,
-)
+from tiltcore.densities.specification import exogenous_terms
 from tiltcore.densities.state import DensityState
 from tiltcore.densities.var import VARFamily, VARState, normal_node_map
 from tiltcore.language import syntax
@@ -38,19 +36,19 @@ def is_linear_and_normal(family: VARFamily) -> bool:
 
 
 class VARBlockFamily(BlockFamily):
-    """As for a VAR, the row inputs are the means of the drawn columns, and the scalar ones their Cholesky factor."""
+    """The normal density of a block. Its inputs are the drawn columns' means, and then their Cholesky factor."""
 
     one_step: VARFamily
     elliptical = True
 
     def __init__(self, one_step: VARFamily, periods: int, drawn: Sequence[Column]) -> None:
         super().__init__(one_step, periods)
-        self._draw(drawn)
+        self._set_drawn(drawn)
 
     def drawing_columns(self, columns: Sequence[Column]) -> Family:
         other = copy.copy(self)
         vars(other).pop("node_map", None)
-        other._draw(list(dict.fromkeys([*self.drawn, *columns])))
+        other._set_drawn(list(dict.fromkeys([*self.drawn, *columns])))
         return other
 
     def prepare(self, sample: Sample, memory: Floats | None = None) -> list[Regression]:
@@ -63,7 +61,7 @@ class VARBlockFamily(BlockFamily):
             return None
 
     def normal_form(self, state: VARBlockState, row_values: Floats) -> NormalForm:
-        return NormalForm(row_values, state.root[None])
+        return NormalForm(row_values, state.cholesky[None])
 
     def draw(
         self, state: VARBlockState, row_values: Floats, points: Points
@@ -74,20 +72,22 @@ class VARBlockFamily(BlockFamily):
     def node_map(self) -> NodeMap:  # type: ignore[override]
         return normal_node_map(self.drawn, self.positive, student=False)
 
-    def _draw(self, columns: Sequence[Column]) -> None:
+    def _set_drawn(self, columns: Sequence[Column]) -> None:
         self.drawn = tuple(columns)
         self.shocks = len(columns)
         self.positions = [self.variables.index(column) for column in columns]
 
 
 class VARBlockState(DensityState):
+    """A block of a Gaussian VAR at parameter values, in the notation of this module."""
+
     def __init__(self, family: VARBlockFamily, values: Floats, data: list[Regression]) -> None:
         self._family = family
         self._steps = [VARState(family.one_step, values, regression) for regression in data]
         self.logpdf = np.sum([step.logpdf for step in self._steps], axis=0)
 
-        self._width = len(family.one_step.variables)
-        coefficients = values[: len(family.one_step.coefficient_names)].reshape(self._width, -1)
+        self._n_variables = len(family.one_step.variables)
+        coefficients = values[: len(family.one_step.coefficient_names)].reshape(self._n_variables, -1)
         self._regressors, means = self._forecasts(coefficients, data)
         self.row_values = np.ascontiguousarray(means[:, family.positions])
 
@@ -95,36 +95,37 @@ class VARBlockState(DensityState):
         error_covariance = np.kron(np.eye(family.periods), self._steps[0].errors.cov)
         self._covariance = self._responses @ error_covariance @ self._responses.T
         drawn = np.ix_(family.positions, family.positions)
-        self.root: Floats = np.asarray(np.linalg.cholesky(self._covariance[drawn]), dtype=float)
+        self.cholesky: Floats = np.asarray(np.linalg.cholesky(self._covariance[drawn]), dtype=float)
         lower = np.tril_indices(family.shocks)
-        self.scalar_values = np.concatenate([self.root[lower], inverse_triangle(self.root)[lower]])
+        self.scalar_values = np.concatenate([self.cholesky[lower], inverse_triangle(self.cholesky)[lower]])
 
     def scores(self, input_derivatives: Floats | None, by_row: bool) -> Floats:
+        """Sum the scores of the dates, and add the other term's through the block's mean and Cholesky factor."""
         scores: Floats = np.sum([step.scores(None, by_row) for step in self._steps], axis=0)
         if input_derivatives is None:
             return scores
-        of_means, of_root = np.hsplit(input_derivatives, [self._family.shocks])
+        of_means, of_cholesky = np.hsplit(input_derivatives, [self._family.shocks])
         # A change in one date's equation reaches the later means through M.
         of_equations = of_means @ self._responses[self._family.positions]
         coefficients = slice(len(self._family.one_step.coefficient_names))
         for step, regressors in enumerate(self._regressors):
-            slopes = of_equations[:, self._date(step)]
+            of_this_date = of_equations[:, self._date(step)]
             if by_row:
-                scores[:, coefficients] += row_products(slopes, regressors)
+                scores[:, coefficients] += row_products(of_this_date, regressors)
             else:
-                scores[coefficients] += (slopes.T @ regressors).ravel()
+                scores[coefficients] += (of_this_date.T @ regressors).ravel()
         if not by_row:
-            of_root = of_root.sum(axis=0)
-        return scores + of_root @ self._root_jacobian
+            of_cholesky = of_cholesky.sum(axis=0)
+        return scores + of_cholesky @ self._cholesky_jacobian
 
     def _date(self, step: int) -> slice:
         """Where one date's variables stand in the block."""
-        return slice(step * self._width, (step + 1) * self._width)
+        return slice(step * self._n_variables, (step + 1) * self._n_variables)
 
     def _lag(self, lag: int) -> slice:
         """Where one lag's variables stand among the regressors."""
-        first = self._family.one_step.spec.constant + (lag - 1) * self._width
-        return slice(first, first + self._width)
+        first = self._family.one_step.spec.constant + (lag - 1) * self._n_variables
+        return slice(first, first + self._n_variables)
 
     def _lags_inside(self, step: int) -> range:
         """The lags of that date which fall inside the block."""
@@ -151,14 +152,14 @@ class VARBlockState(DensityState):
         return responses
 
     @cached_property
-    def _root_jacobian(self) -> Floats:
-        """The derivative of the lower triangle of `root` in the parameters, (entries, parameters)."""
+    def _cholesky_jacobian(self) -> Floats:
+        """The derivative of the lower triangle of `cholesky` in the parameters, (entries, parameters)."""
         size = self._family.shocks
         responses = self._responses[self._family.positions]
         covariances = self._covariance[:, self._family.positions]
         # Each change in the covariance is one of these halves plus its transpose.
-        of_coefficients = np.zeros((self._width, self._regressors[0].shape[1], size, size))
-        of_errors = np.zeros((self._width, self._width, size, size))
+        of_coefficients = np.zeros((self._n_variables, self._regressors[0].shape[1], size, size))
+        of_errors = np.zeros((self._n_variables, self._n_variables, size, size))
         for step in range(self._family.periods):
             response = responses[:, self._date(step)]
             of_errors += np.einsum("ia,jb->abij", response, response)
@@ -166,8 +167,8 @@ class VARBlockState(DensityState):
                 of_coefficients[:, self._lag(lag)] += np.einsum(
                     "ia,bj->abij", response, covariances[self._date(step - lag)]
                 )
-        first, second = np.tril_indices(self._width)
-        shares = np.where(first == second, 0.5, 1.0)[:, None, None]
-        halves = np.concatenate([of_coefficients.reshape(-1, size, size), shares * of_errors[first, second]])
-        inverse_root = inverse_triangle(self.root)
-        return cholesky_derivatives(self.root, inverse_root @ halves @ inverse_root.T)
+        first, second = np.tril_indices(self._n_variables)
+        weights = np.where(first == second, 0.5, 1.0)[:, None, None]
+        halves = np.concatenate([of_coefficients.reshape(-1, size, size), weights * of_errors[first, second]])
+        whitening = inverse_triangle(self.cholesky)
+        return cholesky_derivatives(self.cholesky, whitening @ halves @ whitening.T)
