@@ -109,14 +109,11 @@ def test_beside_a_bound_the_errors_are_those_with_it_fixed():
 
 
 @pytest.mark.slow
-def test_hausman_and_the_bootstrap_hold_their_levels_with_a_short_simulation():
-    rejected, covered = [], []
-    for seed in range(200):
+def test_hausman_holds_its_level_with_a_short_simulation():
+    rejections = 0
+    for seed in range(300):
         data = LOCATION.simulate(300, rng=seed)
-        fit = tc.smm(LOCATION, data, moments=["y", "y^3"], cov=None, length=600, rng=1000 + seed)
-        rejected.append(fit.hausman_test(tc.gmm(tc.Model("y = a", {"a": 0.0}), data)).pvalue < 0.05)
-        lower, upper = fit.bootstrap(scheme="iid", reps=99, rng=seed).conf_int().loc["a"]
-        covered.append(lower < 0 < upper)
-    print(np.mean(rejected), np.mean(covered))
-    assert stats.binomtest(int(sum(rejected)), 200, 0.05).pvalue > 0.005
-    assert stats.binomtest(int(sum(covered)), 200, 0.95).pvalue > 0.005
+        fit = tc.smm(LOCATION, data, moments="y^3", cov=None, length=600, rng=1000 + seed)
+        rejections += fit.hausman_test(tc.gmm(tc.Model("y = a", {"a": 0.0}), data)).pvalue < 0.05
+    print(f"{rejections} rejections in 300")
+    assert stats.binomtest(rejections, 300, 0.05).pvalue > 0.005

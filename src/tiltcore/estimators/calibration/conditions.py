@@ -95,6 +95,7 @@ class ExplicitConditions(CalibrationConditions):
         return moments - self.labels.vector("The result of h", self._call(self._h, point))
 
     def derivatives(self, point: Floats, columns: Indices) -> Floats:
+        """Minus the user's Jacobian of h, in those parameters."""
         returned = self._call(self._jacobian, point)
         if not hasattr(returned, "items"):
             matrix = check.real_array("The result of jacobian", returned)

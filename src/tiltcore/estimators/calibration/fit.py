@@ -175,6 +175,7 @@ class Calibration(LinearFit, EstimatedFit):
     @cached_property
     @serial_blas
     def _moment_fit(self) -> pd.DataFrame:
+        """The table `moment_fit`, which may take a semidefinite program for each moment."""
         estimator = self._estimator
         conditions = estimator.system.conditions
         errors = estimator.linear.errors

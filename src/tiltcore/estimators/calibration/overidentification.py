@@ -46,6 +46,7 @@ def overidentification_test(
 
 
 def _why_inapplicable(estimator: DistanceEstimator, tested: Indices, converged: bool) -> str | None:
+    """The reason why those errors cannot be tested, or None if they can."""
     if estimator.at_bound.any():
         return "an estimate is on a bound"
     if not converged:

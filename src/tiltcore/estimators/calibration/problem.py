@@ -64,6 +64,7 @@ class CalibrationProblem(EstimationProblem):
         raise UnavailableError("profile", f"{reason}; use joint_test or conf_int")
 
     def profile(self, estimate: Estimate) -> Profile:
+        """The criterion around the estimate. `require_profile` says whether tests on it are valid."""
         profile = super().profile(estimate)
         system = self.estimator.system
         if not system.conditions.numerical:
@@ -78,6 +79,7 @@ class CalibrationProblem(EstimationProblem):
         raise UnavailableError("residuals", f"{_NO_ROWS}; see moment_fit")
 
     def moment_tables(self, estimate: Estimate) -> MomentTables:
+        """The errors e, their derivatives, and the weight matrix on the user's own scale."""
         linear = self.estimator.linear
         index = self.estimator.system.conditions.labels.index
         return MomentTables(

@@ -56,6 +56,7 @@ class DistanceSearch:
         return accept_stall(found, (parameters.lower, parameters.upper), derivative_noise)
 
     def _constrained(self, start: Floats) -> Minimum | None:
+        """The end of a search by the method of multipliers, with the objective's value free of their penalty."""
         # The objective and the constraints ask for each point in turn, and the model may be costly.
         latest: dict[bytes, tuple[Floats, Floats] | None] = {}
 

@@ -95,6 +95,7 @@ class _Measures:
         return derivatives / self._variances(response)
 
     def _noise(self, combinations: Floats) -> Floats:
+        """The elasticity of those combinations' variances in each moment's variance."""
         knowledge = self._knowledge
         if not (knowledge.complete or knowledge.variances_only):
             raise InputError("The noise measures need either the whole covariance, or the variances alone.")

@@ -209,6 +209,7 @@ class IndirectCriterion(SimulatedCriterion):
         return indirect
 
     def _whitened_gaps(self, x: Floats) -> Floats | None:
+        """The gap between the estimates at which the simulated mean scores are zero, or None if none is found."""
         from scipy.optimize import root
 
         paths = self.paths(x)
@@ -220,6 +221,7 @@ class IndirectCriterion(SimulatedCriterion):
         to_parameters = np.linalg.inv(self.whitening @ fitted.information[np.ix_(inside, inside)] / len(fitted.sample))
 
         def mean_scores(gap: Floats) -> Floats:
+            """The whitened mean scores on the paths, with the density's parameters that far from the data's."""
             estimate = fitted.estimate.copy()
             estimate[inside] += to_parameters @ gap
             density = fitted.at(estimate, np.empty(0))

@@ -101,6 +101,7 @@ class EquationEngine(Engine):
         return tuple(column for column in lags if column.shift and column not in given)
 
     def run(self, values: Floats, shocks: Paths, before: Presample, wanted: Collection[str] | None) -> Paths:
+        """Run the compiled equations period by period, on all the paths at once."""
         history = shocks.history
         series = shocks.blank_series([name for name in self.variables if wanted is None or name in wanted])
         for name, array in series.items():
@@ -220,6 +221,7 @@ class FunctionEngine(Engine):
         self.exog = tuple(map(Column, exog))
 
     def run(self, values: Floats, shocks: Paths, before: Presample, wanted: Collection[str] | None) -> Paths:
+        """Call the function once for all the paths, and check what it returns."""
         with np.errstate(all="ignore"):
             returned = self._function(dict(zip(self._parameters, values, strict=True)), self._inputs(shocks, before))
         weights = None
@@ -262,6 +264,7 @@ def _as_series(name: str, given: Any, shocks: Paths, before: Presample) -> Float
 
 
 def _checked_array(what: str, given: Any, shocks: Paths) -> Floats:
+    """What the function returned, once it is checked to be (periods, paths)."""
     shape = (shocks.steps, shocks.width)
     array = check.real_array(f"The simulator's {what}", given)
     if array.shape != shape:

@@ -139,6 +139,7 @@ class Matching:
         return EfficientWeight.of(statistic, contributions, long_run, self.design.inflation(len(self.sample)))
 
     def _search(self, criterion: SimulatedCriterion, start: Floats, further_starts: list[Floats]) -> SearchResult:
+        """The ends of searches from each start, or an error if none could begin."""
         ends = search_from(criterion.descend, [start, *further_starts], self.options.executor)
         best = lowest(ends)
         if best is None:

@@ -100,6 +100,7 @@ class SimulationProblem(EstimationProblem):
         raise UnavailableError("residuals", "a simulator's shocks cannot be recovered from the data; see t_ratios")
 
     def moment_tables(self, estimate: Estimate) -> MomentTables:
+        """The gaps g, their derivatives, and the W for which J = g'Wg."""
         labels = list(self.criterion.statistic.labels)
         whitening = self.weight.whitening
         jacobian = np.linalg.solve(whitening, self.linear.jacobian)

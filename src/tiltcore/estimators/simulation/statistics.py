@@ -68,6 +68,7 @@ class Scores(Statistic):
         return other
 
     def by_step(self, paths: Paths) -> Floats:
+        """The scores at each step, (statistics, steps, paths), which are all NaN if the density fails anywhere."""
         family = self.fitted.family
         # A density with a memory runs through the burn-in too.
         first = paths.start if family.recursive else paths.kept
@@ -80,6 +81,7 @@ class Scores(Statistic):
         return by_path[:, :, paths.kept - first :].transpose(0, 2, 1)
 
     def by_path(self, paths: Paths) -> Floats:
+        """The mean scores on each path, (statistics, paths)."""
         if paths.weights is None:
             # Some families have a kernel for this, which stores no step.
             means = self.fitted.family.mean_scores(self._values, paths)
