@@ -13,7 +13,7 @@ from scipy import optimize, special, stats
 
 import tiltcore as tc
 from tiltcore.conditional import problem, simulated_blocks
-from tiltcore.estimators.dsge.base import SolvedFamily
+from tiltcore.estimators.dsge.predictive import SolvedFamily
 
 DATA = series()[:120]
 TWO_LEADS = "(y(+1) + y(+2)) / 2 = b + rho * y"

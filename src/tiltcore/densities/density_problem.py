@@ -56,6 +56,7 @@ class DensityProblem(EstimationProblem):
         return None if point is None else self._padded(point)
 
     def descend(self, start: Floats, penalize: Penalty = no_penalty) -> Minimum | None:
+        """Search over the coordinates from `start`. The result is None if the density is undefined there."""
         objective = functools.partial(self._in_coordinates, penalize=penalize)
         coordinates = start[self._coordinates]
         first = objective(coordinates)

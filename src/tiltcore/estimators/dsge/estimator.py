@@ -55,7 +55,8 @@ def estimate(
     if n_periods <= len(start) - len(problem.priors):
         raise InputError(f"Too few periods ({n_periods}) for {check.counted(len(start), 'parameter')}.")
     sample = observations.as_sample(canonical.observables)
-    long_run = data.long_run(sample)
+    # By default this is the plain outer product of the scores.
+    long_run = data.long_run(sample, center=data.cov is not None)
 
     ends = search_from(problem.descend, [start, *further_starts], executor)
     best = lowest(ends)

@@ -17,7 +17,7 @@ from tiltcore.estimators.dsge.estimator import estimate
 from tiltcore.estimators.dsge.fit import DSGEFit
 from tiltcore.estimators.dsge.identification import Identification, check_rank
 from tiltcore.estimators.dsge.observations import read_observations
-from tiltcore.estimators.dsge.simulation import Paths
+from tiltcore.estimators.dsge.simulation import SolveAndSimulate
 from tiltcore.estimators.dsge.solution import DSGESolution
 from tiltcore.estimators.dsge.statespace import StateSpace
 from tiltcore.estimators.simulation.simulator import Simulator, simulator_over
@@ -196,8 +196,8 @@ class DSGE:
 
     def _as_simulator(self) -> Simulator:
         definition = self._definition
-        paths = Paths(definition.observing(self.variables), tuple(definition.noise))
-        return simulator_over(definition.parameters, paths, paths.shocks)
+        function = SolveAndSimulate(definition.observing(self.variables), tuple(definition.noise))
+        return simulator_over(definition.parameters, function, function.shocks)
 
 
 def dsge_definition(model: DSGE) -> DSGEDefinition:

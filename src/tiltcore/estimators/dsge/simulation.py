@@ -15,28 +15,41 @@ from tiltcore.estimators.dsge.statespace import StateSpace
 
 
 @dataclass(frozen=True, eq=False)
-class Paths:
-    """It reads the model's shocks, and one more for each observable in `noisy`."""
+class SolveAndSimulate:
+    """A simulator's function, which solves the model and runs it from its steady state.
 
-    model: Canonical
+    It reads the model's shocks, and one more for each observable in `noisy`.
+    """
+
+    canonical: Canonical
     noisy: tuple[str, ...]
 
     @property
     def shocks(self) -> list[str]:
-        return [*self.model.shocks, *(f"noise in {name}" for name in self.noisy)]
+        """The names of the standard normal draws that it reads."""
+        return [*self.canonical.shocks, *map(_noise_in, self.noisy)]
 
     def __call__(self, params: Mapping[str, float], draws: Mapping[str, Floats]) -> dict[str, Floats]:
+        """Return each variable and observable, (periods, paths), from draws of that shape."""
+        canonical = self.canonical
         try:
-            space = StateSpace.at(self.model, np.array(list(params.values()))).require(stationary=True)
+            space = StateSpace.at(canonical, np.array(list(params.values()))).require(stationary=True)
         except InputError as error:
             raise InfeasibleError(str(error)) from None
-        shocks = np.stack([draws[name] for name in self.model.shocks], axis=2)
-        values, states = shocks @ (space.impact * space.sizes).T, self.model.states
-        for before, now in itertools.pairwise(values):
-            now += before[:, states] @ space.transition.T
-        series = dict(zip(self.model.variables, np.moveaxis(values + space.steady, 2, 0), strict=False))
-        for name, row, mean, noise in zip(
-            self.model.observables, space.observed, space.means, space.noise, strict=True
-        ):
-            series[name] = mean + values @ row + (noise * draws[f"noise in {name}"] if name in self.noisy else 0.0)
+
+        shocks = np.stack([draws[name] for name in canonical.shocks], axis=2)
+        deviations = shocks @ (space.impact * space.shock_deviations).T  # (periods, paths, variables)
+        for before, now in itertools.pairwise(deviations):
+            now += before[:, canonical.states] @ space.transition.T
+
+        levels = deviations + space.steady
+        series = {name: levels[:, :, position] for position, name in enumerate(canonical.variables)}
+        for position, name in enumerate(canonical.observables):
+            series[name] = space.means[position] + deviations @ space.measurement[position]
+            if name in self.noisy:
+                series[name] += space.noise[position] * draws[_noise_in(name)]
         return series
+
+
+def _noise_in(observable: str) -> str:
+    return f"noise in {observable}"

@@ -14,11 +14,11 @@ from tiltcore._types import Floats, Seed
 from tiltcore.data.dates import future_labels
 from tiltcore.data.frame import Data, Frame
 from tiltcore.densities.density import ImpliesDensity
-from tiltcore.estimators.dsge.base import SolvedDensity
 from tiltcore.estimators.dsge.definition import DSGEDefinition
-from tiltcore.estimators.dsge.filtering import Filtered, Gaussian
+from tiltcore.estimators.dsge.filtering import Gaussian, KalmanFilter
 from tiltcore.estimators.dsge.observations import read_observations
-from tiltcore.estimators.dsge.statespace import StateSpace
+from tiltcore.estimators.dsge.predictive import SolvedDensity
+from tiltcore.estimators.dsge.statespace import SeriesLoadings, StateSpace
 from tiltcore.language.syntax import Column
 from tiltcore.results.plots import panels, plain
 from tiltcore.runtime.streams import fixed_seed, stream
@@ -28,37 +28,39 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_STEPS = 10**6
+# This tells apart an observable that shares a variable's name, but is not that variable.
+_OBSERVED = " (observed)"
 
 
 class DSGESolution(ImpliesDensity):
-    """y = transition y(-1) + impact shocks, around the steady state. As a base, it describes the observables.
+    """The stable solution y = P y(-1) + Q shocks of a DSGE model, around its steady state.
 
-    Tables hold the variables, and then the observables that are not simply a variable of the same name.
+    The series in its tables are the variables, and then the observables that are not simply a variable of the same
+    name. As the base of a tilt, it is the one-step predictive density of the observables.
     """
 
-    def __init__(self, model: DSGEDefinition, values: Floats) -> None:
-        self._model, self._values = model, values
-        self._space = space = StateSpace.at(model.canonical, values).require(stationary=False)
-        observables, own = space.model.observables, len(space.model.variables)
-        unit, names = np.eye(len(space.steady)), space.model.variables
-        # An observable that shares a variable's name, but is not that variable, is told apart.
-        labels = {
-            k: f"{name} (observed)" if name in names else name
-            for k, name in enumerate(observables)
-            if not model.is_plain_variable(name)
-        }
-        rows = list(labels)
-        self._names, self._select = (*names, *labels.values()), np.vstack([unit[:own], space.observed[rows]])
-        self._means, self._noise = (
-            np.append(space.steady[:own], space.means[rows]),
-            np.append(np.zeros(own), space.noise[rows]),
-        )
-        self._past, self._fresh = self._select @ space.transition, self._select @ space.impact * space.sizes
-        self._dynamics, self._entry = (matrix[len(observables) :] for matrix in space.joint)
+    def __init__(self, definition: DSGEDefinition, values: Floats) -> None:
+        canonical = definition.canonical
+        space = StateSpace.at(canonical, values).require(stationary=False)
+        self._definition = definition
+        self._canonical = canonical
+        self._values = values
+        self._space = space
+
+        n_variables = len(canonical.variables)
+        shown = [name for name in canonical.observables if not definition.is_plain_variable(name)]
+        rows = [canonical.observables.index(name) for name in shown]
+        labels = [name + _OBSERVED if name in canonical.variables else name for name in shown]
+        selects_variables = np.eye(n_variables, len(canonical.labels))
+        self._names = (*canonical.variables, *labels)
+        self._series = space.loadings_of(np.vstack([selects_variables, space.measurement[rows]]))
+        self._means = np.append(space.steady[:n_variables], space.means[rows])
+        self._noise = np.append(np.zeros(n_variables), space.noise[rows])
 
     @property
     def params(self) -> dict[str, float]:
-        return dict(zip(self._model.parameters.names, self._values.tolist(), strict=True))
+        """The value of every parameter at which the model was solved."""
+        return dict(zip(self._definition.parameters.names, self._values.tolist(), strict=True))
 
     @property
     def roots(self) -> Floats:
@@ -67,152 +69,304 @@ class DSGESolution(ImpliesDensity):
 
     @property
     def transition(self) -> pd.DataFrame:
-        """P. A row such as "x(-1)" carries a longer lag."""
-        labels, whole = list(self._space.model.labels), np.zeros((len(self._space.steady),) * 2)
-        whole[:, self._space.model.states] = self._space.transition
-        return pd.DataFrame(whole, labels, labels)
+        """The matrix P in y = P y(-1) + Q shocks. A row such as "x(-1)" carries a longer lag."""
+        labels = list(self._canonical.labels)
+        square = np.zeros((len(labels), len(labels)))
+        square[:, self._canonical.states] = self._space.transition
+        return pd.DataFrame(square, labels, labels)
 
     @property
     def impact(self) -> pd.DataFrame:
-        """Q, for shocks of one unit."""
-        return pd.DataFrame(
-            self._space.impact, list(self._space.model.labels), list(self._space.model.shocks), copy=True
-        )
+        """The matrix Q in y = P y(-1) + Q shocks, for shocks of one unit."""
+        return pd.DataFrame(self._space.impact, list(self._canonical.labels), list(self._canonical.shocks), copy=True)
 
     @property
     def steady_state(self) -> pd.Series[float]:
+        """The value of each series in the absence of shocks."""
         return pd.Series(self._means, list(self._names), copy=True)
 
     def impulse_response(self, steps: int = 20) -> pd.DataFrame:
-        """To each shock of one standard deviation, at horizons 0 to `steps`. Columns are by shock, then series."""
-        responses = np.array(list(self._responses(check.whole_number("steps", steps, 0, MAX_STEPS) + 1)))
-        columns = pd.MultiIndex.from_product([self._space.model.shocks, self._names], names=["shock", "variable"])
-        return pd.DataFrame(responses.swapaxes(1, 2).reshape(steps + 1, -1), columns=columns).rename_axis("horizon")
+        """Compute the response of each series to each shock of one standard deviation.
+
+        Parameters
+        ----------
+        steps
+            The last horizon.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each horizon from 0 to `steps`. The columns are by shock, and then by series.
+        """
+        n_horizons = check.whole_number("steps", steps, 0, MAX_STEPS) + 1
+        responses = np.array(list(self._responses(n_horizons)))
+        by_shock = responses.swapaxes(1, 2).reshape(n_horizons, -1)
+        columns = pd.MultiIndex.from_product([self._canonical.shocks, self._names], names=["shock", "variable"])
+        return pd.DataFrame(by_shock, columns=columns).rename_axis("horizon")
 
     @serial_blas
     def covariance(self, lag: int = 0) -> pd.DataFrame:
-        """Of each series, in the rows, with each `lag` periods before."""
-        state = self._space.state_covariance()
-        if check.whole_number("lag", lag, 0):
-            link = self._dynamics @ state @ self._past.T + self._entry @ self._fresh.T
-            cov = self._past @ np.linalg.matrix_power(self._dynamics, lag - 1) @ link
+        """Compute the stationary covariances of the series.
+
+        Parameters
+        ----------
+        lag
+            The number of periods by which the series in the columns precede those in the rows.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The covariance of each series with each one `lag` periods before.
+        """
+        state_covariance = self._space.state_covariance()
+        series = self._series
+        if check.whole_number("lag", lag, 0) == 0:
+            covariance = series.covariance(state_covariance) + np.diag(self._noise**2)
         else:
-            cov = self._past @ state @ self._past.T + self._fresh @ self._fresh.T + np.diag(self._noise**2)
-        return pd.DataFrame(cov, list(self._names), list(self._names))
+            dynamics, state_impact = self._space.state_equation
+            state_with_series = dynamics @ state_covariance @ series.on_state.T + state_impact @ series.on_shocks.T
+            covariance = series.on_state @ np.linalg.matrix_power(dynamics, lag - 1) @ state_with_series
+        return pd.DataFrame(covariance, list(self._names), list(self._names))
 
     def autocorrelation(self, lags: int = 5) -> pd.DataFrame:
-        every = [np.diag(self.covariance(lag)) for lag in range(check.whole_number("lags", lags, 1, 1000) + 1)]
-        table = pd.DataFrame(every, columns=list(self._names)).rename_axis("lag")
+        """Compute the correlation of each series with its own past.
+
+        Parameters
+        ----------
+        lags
+            The longest lag.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each lag from 1 to `lags`, and a column for each series.
+        """
+        lags = check.whole_number("lags", lags, 1, 1000)
+        autocovariances = [np.diag(self.covariance(lag)) for lag in range(lags + 1)]
+        table = pd.DataFrame(autocovariances, columns=list(self._names)).rename_axis("lag")
         return table[1:] / table.iloc[0]
 
     @serial_blas
     def variance_decomposition(self, steps: int | None = None) -> pd.DataFrame:
-        """Each shock's share of the variance of each series, or of the error in a forecast that many steps ahead."""
+        """Compute each shock's share of the variance of each series.
+
+        Parameters
+        ----------
+        steps
+            If this is given, the variance is that of the error in a forecast so many steps ahead.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each series, which sums to one, and a column for each shock and for any measurement noise.
+        """
         if steps is None:
-            states = map(self._space.state_covariance, range(self._fresh.shape[1]))
-            parts = self._fresh**2 + np.column_stack(
-                [np.einsum("am,am->a", self._past @ x, self._past) for x in states]
-            )
+            variances = self._stationary_variances()
         else:
-            parts = np.sum([x**2 for x in self._responses(check.whole_number("steps", steps, 1, MAX_STEPS))], axis=0)
-        table = pd.DataFrame(parts, list(self._names), list(self._space.model.shocks))
+            responses = self._responses(check.whole_number("steps", steps, 1, MAX_STEPS))
+            variances = np.sum([response**2 for response in responses], axis=0)
+        table = pd.DataFrame(variances, list(self._names), list(self._canonical.shocks))
         if self._noise.any():
             table["(noise)"] = self._noise**2
         return table.div(table.sum(axis=1), axis=0)
 
     @serial_blas
     def simulate(self, periods: int, *, rng: Seed = None) -> pd.DataFrame:
-        """One path, which serves as data. It starts in the stationary distribution, or else at the steady state.
+        """Simulate one path, from the stationary distribution or, with a unit root, from the steady state.
 
-        An observable takes the place of a variable of the same name.
+        Parameters
+        ----------
+        periods
+            The length of the path.
+        rng
+            A seed or a NumPy generator.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A table that serves as data. An observable takes the place of a variable of the same name.
         """
         if np.isnan(self._means).any():
             raise InputError("With a unit root and constants, there is no single steady state to start from.")
-        generator, state = stream(fixed_seed(rng)), np.zeros(len(self._dynamics))
-        shocks = generator.standard_normal((check.whole_number("periods", periods, 1, MAX_STEPS), self._fresh.shape[1]))
-        if not self._space.status:
-            sizes, axes = np.linalg.eigh(self._space.state_covariance())
-            state = axes @ (np.sqrt(np.maximum(sizes, 0)) * generator.standard_normal(len(state)))
+        generator = stream(fixed_seed(rng))
+        periods = check.whole_number("periods", periods, 1, MAX_STEPS)
+        shocks = generator.standard_normal((periods, len(self._canonical.shocks)))
+        state = self._first_state(generator)
+
+        dynamics, state_impact = self._space.state_equation
         states = np.empty((periods, len(state)))
-        for row, entering in zip(states, shocks @ self._entry.T, strict=True):
-            row[:], state = state, self._dynamics @ state + entering
-        values = self._means + states @ self._past.T + shocks @ self._fresh.T
+        for period, innovation in enumerate(shocks @ state_impact.T):
+            states[period] = state
+            state = dynamics @ state + innovation
+
+        values = self._means + states @ self._series.on_state.T + shocks @ self._series.on_shocks.T
         values += self._noise * generator.standard_normal(values.shape)
-        return pd.DataFrame(
-            {name.removesuffix(" (observed)"): x for name, x in zip(self._names, values.T, strict=True)}
-        )
+        names = [name.removesuffix(_OBSERVED) for name in self._names]
+        return pd.DataFrame(dict(zip(names, values.T, strict=True)))
 
     def predict(self, data: Data) -> Gaussian:
-        """Each series in each period, given the data of the periods before."""
-        found, index = self._filtered(data)
-        means, variances = found.predicted(self._past, self._fresh)
+        """Predict each series in each period from the data of the periods before.
+
+        Parameters
+        ----------
+        data
+            The observables, with a row for every period, in order, and NaN where a value is missing.
+
+        Returns
+        -------
+        Gaussian
+            The `mean` and `std` of each series in each period.
+        """
+        kalman, index = self._run_filter(data)
+        means, variances = kalman.predicted(self._series)
         return Gaussian(self._means + means, variances + self._noise**2, index, self._names)
 
     def filter(self, data: Data) -> Gaussian:
-        """Each variable and shock in each period, given the data so far. Shocks are in their own units."""
-        return self._update(data, smooth=False)
+        """Estimate each variable and shock in each period from the data so far.
+
+        Parameters
+        ----------
+        data
+            The observables, with a row for every period, in order, and NaN where a value is missing.
+
+        Returns
+        -------
+        Gaussian
+            The `mean` and `std` of each variable and shock in each period. Shocks are in their own units.
+        """
+        return self._variables_and_shocks(data, smooth=False)
 
     def smooth(self, data: Data) -> Gaussian:
-        """Each variable and shock in each period, given all the data."""
-        return self._update(data, smooth=True)
+        """Estimate each variable and shock in each period from all the data.
+
+        Parameters
+        ----------
+        data
+            The observables, with a row for every period, in order, and NaN where a value is missing.
+
+        Returns
+        -------
+        Gaussian
+            The `mean` and `std` of each variable and shock in each period. Shocks are in their own units.
+        """
+        return self._variables_and_shocks(data, smooth=True)
 
     def forecast(self, data: Data, steps: int) -> Gaussian:
-        """Each series in the periods after the data."""
-        found, index = self._filtered(data, check.whole_number("steps", steps, 1, 10_000))
-        means, variances = (x[-steps:] for x in found.predicted(self._past, self._fresh))
-        return Gaussian(
-            self._means + means, variances + self._noise**2, future_labels(index, len(index) - 1, steps), self._names
-        )
+        """Forecast each series in the periods after the data.
+
+        Parameters
+        ----------
+        data
+            The observables, with a row for every period, in order, and NaN where a value is missing.
+        steps
+            The number of periods to forecast.
+
+        Returns
+        -------
+        Gaussian
+            The `mean` and `std` of each series in each of those periods.
+        """
+        steps = check.whole_number("steps", steps, 1, 10_000)
+        kalman, index = self._run_filter(data, blank_periods=steps)
+        means, variances = kalman.predicted(self._series)
+        labels = future_labels(index, len(index) - 1, steps)
+        return Gaussian(self._means + means[-steps:], variances[-steps:] + self._noise**2, labels, self._names)
 
     def plot(self, steps: int = 20, variables: str | Sequence[str] | None = None) -> Figure:
-        """The impulse responses, with a panel for each variable."""
-        responses, names = self.impulse_response(steps), self._space.model.variables
-        names = check.names("variables", names if variables is None else variables)
+        """Plot the impulse responses.
+
+        Parameters
+        ----------
+        steps
+            The last horizon.
+        variables
+            The series to show; by default all the variables.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each series, with a line for each shock.
+        """
+        responses = self.impulse_response(steps)
+        names = check.names("variables", self._canonical.variables if variables is None else variables)
         figure, axes = panels(len(names))
         for panel, name in zip(axes, names, strict=True):
+            check.one_of("variable", name, self._names)
             panel.axhline(0, color="0.7", linewidth=0.8)
-            for shock in self._space.model.shocks:
-                panel.plot(responses[shock, check.one_of("variable", name, self._names)], label=plain(shock))
+            for shock in self._canonical.shocks:
+                panel.plot(responses[shock, name], label=plain(shock))
             panel.set_title(plain(name))
         axes[0].legend(frameon=False)
         return figure
 
     def __repr__(self) -> str:
-        return f"<DSGESolution of a DSGE model at {self.params}>"
+        return f"<Solution of a DSGE model at {self.params}>"
 
-    def _responses(self, count: int) -> Iterator[Floats]:
-        state = self._entry
-        yield self._fresh
-        for _ in range(count - 1):
-            yield self._past @ state
-            state = self._dynamics @ state
+    def _responses(self, n_horizons: int) -> Iterator[Floats]:
+        """Yield the responses at each horizon, (series, shocks)."""
+        dynamics, state_response = self._space.state_equation
+        yield self._series.on_shocks
+        for _ in range(n_horizons - 1):
+            yield self._series.on_state @ state_response
+            state_response = dynamics @ state_response
+
+    def _stationary_variances(self) -> Floats:
+        """Return the variance that each shock gives each series, (series, shocks)."""
+        on_state, on_shocks = self._series
+        variances = on_shocks**2
+        for shock in range(len(self._canonical.shocks)):
+            variances[:, shock] += np.einsum("am,am->a", on_state @ self._space.state_covariance(shock), on_state)
+        return variances
+
+    def _first_state(self, generator: np.random.Generator) -> Floats:
+        """Draw from the state's stationary distribution. With a unit root there is none, and the state is zero."""
+        n_states = len(self._canonical.states)
+        if self._space.status:
+            return np.zeros(n_states)
+        variances, axes = np.linalg.eigh(self._space.state_covariance())
+        return np.asarray(axes @ (np.sqrt(np.maximum(variances, 0)) * generator.standard_normal(n_states)))
 
     @serial_blas
-    def _filtered(self, data: Data, blank: int = 0) -> tuple[Filtered, pd.Index[Any]]:
+    def _run_filter(self, data: Data, blank_periods: int = 0) -> tuple[KalmanFilter, pd.Index[Any]]:
+        """Filter the data and that many further periods without any. Return the data's labels too."""
         frame = Frame(data)
-        space = StateSpace.at(self._model.observing(frame.names), self._values)
-        observed = read_observations(frame, space.model.observables)
-        return Filtered(space, np.pad(observed.values, ((0, blank), (0, 0)), constant_values=np.nan)), observed.labels
+        canonical = self._definition.observing(frame.names)
+        observations = read_observations(frame, canonical.observables)
+        observed = np.pad(observations.values, ((0, blank_periods), (0, 0)), constant_values=np.nan)
+        return KalmanFilter(StateSpace.at(canonical, self._values), observed), observations.labels
 
     @serial_blas
-    def _update(self, data: Data, smooth: bool) -> Gaussian:
-        (found, index), model, own = self._filtered(data), self._space.model, len(self._space.model.variables)
-        past = np.vstack([self._past[:own], np.zeros((len(model.shocks), len(model.states)))])
-        means, variances = found.updated(past, np.vstack([self._fresh[:own], np.diag(self._space.sizes)]), smooth)
-        means[:, :own] += self._means[:own]
-        return Gaussian(means, variances, index, (*model.variables, *model.shocks))
+    def _variables_and_shocks(self, data: Data, smooth: bool) -> Gaussian:
+        canonical = self._canonical
+        n_variables = len(canonical.variables)
+        variables = self._series.rows(slice(n_variables))
+        on_state = np.vstack([variables.on_state, np.zeros((len(canonical.shocks), len(canonical.states)))])
+        on_shocks = np.vstack([variables.on_shocks, np.diag(self._space.shock_deviations)])
 
-    @serial_blas
-    def _history(self, data: Data, columns: Sequence[Column]) -> dict[Column, pd.Series[float]]:
-        """Smoothed values of dated variables. A lead is that period's expectation, and a lag begins with NaN."""
-        (found, index), model = self._filtered(data), self._space.model
-        places, moves = [model.variables.index(column.name) for column in columns], self.transition.to_numpy()
-        rows = np.array(
-            [np.linalg.matrix_power(moves, max(c.shift, 0))[k] for c, k in zip(columns, places, strict=True)]
-        )
-        past, fresh = rows @ self._space.transition, rows @ self._space.impact * self._space.sizes
-        means = found.updated(past, fresh, smooth=True)[0] + self._space.steady[places]
-        return {c: pd.Series(x, index).shift(max(-c.shift, 0)) for c, x in zip(columns, means.T, strict=True)}
+        kalman, index = self._run_filter(data)
+        means, variances = kalman.updated(SeriesLoadings(on_state, on_shocks), smooth)
+        means[:, :n_variables] += self._means[:n_variables]
+        return Gaussian(means, variances, index, (*canonical.variables, *canonical.shocks))
 
     def _as_density(self) -> SolvedDensity:
         return SolvedDensity(self._space)
+
+
+@serial_blas
+def smoothed_history(solution: DSGESolution, data: Data, columns: Sequence[Column]) -> dict[Column, pd.Series[float]]:
+    """Return smoothed values of dated variables. A lead is that period's expectation, and a lag begins with NaN."""
+    space = solution._space
+    transition = solution.transition.to_numpy()
+    positions = [space.canonical.variables.index(column.name) for column in columns]
+    # The expectation of y(+h) is P^h y.
+    combinations = [
+        np.linalg.matrix_power(transition, max(column.shift, 0))[position]
+        for column, position in zip(columns, positions, strict=True)
+    ]
+    kalman, index = solution._run_filter(data)
+    deviations, _variances = kalman.updated(space.loadings_of(np.array(combinations)), smooth=True)
+    levels = deviations + space.steady[positions]
+    return {
+        column: pd.Series(series, index).shift(max(-column.shift, 0))
+        for column, series in zip(columns, levels.T, strict=True)
+    }

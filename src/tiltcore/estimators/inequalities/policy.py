@@ -17,7 +17,7 @@ from tiltcore.compiler.programs import compile_program, empty_padded, run_along
 from tiltcore.data.frame import Data
 from tiltcore.estimators.dsge.canonical import Canonical, linear_terms
 from tiltcore.estimators.dsge.model import DSGE, dsge_definition
-from tiltcore.estimators.dsge.solution import DSGESolution
+from tiltcore.estimators.dsge.solution import DSGESolution, smoothed_history
 from tiltcore.estimators.dsge.statespace import StateSpace
 from tiltcore.language import syntax
 from tiltcore.language.model import named_values, read_limits
@@ -76,7 +76,7 @@ class Policy:
         constant, weights = self._linear_rule()
         variables = list(weights)
         instrument = variables[0]
-        history = self._model.solve(self._before)._history(data, variables)
+        history = smoothed_history(self._model.solve(self._before), data, variables)
 
         # The rule says that the constant and the weighted variables sum to zero.
         own_lags = {}

@@ -122,7 +122,7 @@ class SharedIntegrand(Integrand):
         return replace(self, log_ratios=self.log_ratios[rows])
 
 
-class Solution(NamedTuple):
+class NewtonTilts(NamedTuple):
     """The tilt of each row. Only the rows that are `solved` mean anything."""
 
     multipliers: Floats
@@ -133,7 +133,7 @@ class Solution(NamedTuple):
     solved: Bools
 
 
-def solve(integrand: Integrand, start: Floats) -> Solution:
+def solve(integrand: Integrand, start: Floats) -> NewtonTilts:
     """Minimise K in each row, from `start`."""
     search = NewtonRows(start)
     active = np.arange(len(start))
@@ -156,7 +156,7 @@ def solve(integrand: Integrand, start: Floats) -> Solution:
     weights, variance, roots = kept
     # The last step is too short to need another pass, and the quadratic model gives the fall that it brings.
     kl = search.decrements / 2 - search.values
-    return Solution(search.trials, kl, weights, variance, roots, search.solved.view(bool))
+    return NewtonTilts(search.trials, kl, weights, variance, roots, search.solved.view(bool))
 
 
 def _normalized(exponents: Floats, rule_weights: Floats) -> tuple[Floats, Floats]:

@@ -5,14 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 
 from tiltcore._types import Bools, Floats
-from tiltcore.estimators.tilting.likelihood.adapted.newton import Solution
+from tiltcore.estimators.tilting.likelihood.adapted.newton import NewtonTilts
 from tiltcore.estimators.tilting.likelihood.projection import Adaptation
 
 
 class AdaptedTilts(ABC):
     """The tilts of some rows, on nodes that were moved to meet them."""
 
-    solution: Solution
+    solution: NewtonTilts
     multipliers: Floats  # in the units of the residuals, (rows, equations)
     adaptation: Adaptation
     outermost: Bools  # which nodes lie in the far tail of the rule
