@@ -106,6 +106,7 @@ def estimate(
 
 
 def _refuse_zero_deviations(definition: DSGEDefinition) -> None:
+    """Refuse to start a standard deviation at zero, from where no search could move it."""
     parameters = definition.parameters
     at_zero = definition.is_standard_deviation & (parameters.start == 0)
     if at_zero.any():

@@ -84,6 +84,7 @@ class DSGELikelihood(Target):
         return found.loglike, found.scores.sum(axis=1)
 
     def explain(self, x: Floats) -> None:
+        """Raise the reason that the solver or the filter rejects x, if it does."""
         values = self.parameters.complete(x)
         observed = self.observations.values
         status = self.canonical.system.loglike(values, observed, np.empty(len(observed)))

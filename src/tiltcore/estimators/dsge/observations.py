@@ -62,6 +62,7 @@ def _needs_no_checks(values: Floats) -> bool:
 
 
 def _unbroken_calendar(table: pd.DataFrame) -> Calendar:
+    """Return the dates of a table, which must have a row for every period."""
     try:
         return read_calendar(table, repair=False)
     except InputError as error:

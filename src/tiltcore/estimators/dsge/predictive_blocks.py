@@ -50,6 +50,7 @@ class SolvedBlockFamily(BlockFamily):
         return other
 
     def prepare(self, sample: Sample, memory: Floats | None = None) -> list[FilteredRows]:
+        """Return the rows at each date of the block. Each date inherits the state that the one before it leaves."""
         dates = [self.one_step.prepare(sample, memory)]
         for step in range(1, self.periods):
             inherited = self.one_date(dates[-1]).next_memory()

@@ -68,6 +68,8 @@ class DSGEProblem(EstimationProblem):
         return Point(-found.loglike - log_prior, -gradient, metric, found)
 
     def descend(self, start: Floats, penalize: Penalty = no_penalty) -> Minimum | None:
+        """Search from `start`, moved within the bounds. The result is None if the model has no solution there."""
+
         def penalized(x: Floats) -> Point | None:
             return penalize(x, self.objective(x))
 
@@ -79,6 +81,7 @@ class DSGEProblem(EstimationProblem):
         return accept_stall(found, self.bounds, _STALL_DISTANCE)
 
     def profile(self, estimate: Estimate) -> Profile:
+        """Return the likelihood around its maximum. A posterior mode has no such tests."""
         if self.priors:
             reason = "a posterior mode's criterion includes its priors, so that its rise is not chi-square; use mcmc"
             raise UnavailableError("profile", reason)
@@ -97,6 +100,7 @@ class DSGEProblem(EstimationProblem):
         return pd.DataFrame(errors, observations.labels.copy(), list(canonical.observables))
 
     def _log_prior(self, x: Floats) -> float:
+        """Return the sum of the log priors, which is -inf outside the interior of any one's support."""
         total = 0.0
         for position, prior in self.priors.items():
             if not prior.lower < x[position] < prior.upper:

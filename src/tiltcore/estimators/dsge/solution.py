@@ -337,6 +337,7 @@ class DSGESolution(ImpliesDensity):
 
     @serial_blas
     def _variables_and_shocks(self, data: Data, smooth: bool) -> Gaussian:
+        """Return the filtered or the smoothed distribution of the user's variables, and then of the shocks."""
         canonical = self._canonical
         n_variables = len(canonical.variables)
         variables = self._series.rows(slice(n_variables))
