@@ -58,7 +58,7 @@ def test_a_nesting_score_has_the_influence_of_least_squares(estimator, options):
     regressors = np.column_stack([np.ones(499), y[:-1]])
     inverse = np.linalg.pinv(regressors)
     expected = inverse * (y[1:] - regressors @ inverse @ y[1:])
-    gaps = np.linalg.norm(fit._influence.shares[:2] - expected, axis=1)
+    gaps = np.linalg.norm(fit._influence.by_row[:2] - expected, axis=1)
     assert (gaps < 0.1 * np.linalg.norm(expected, axis=1)).all()
 
 

@@ -29,7 +29,6 @@ else:
 
 # What a user may pass as `data`. A Series must have a name, and an array must have named fields.
 TableLike: TypeAlias = pd.DataFrame | _Series | PolarsFrame | Mapping[Any, Any] | NDArray[np.void]
-Data: TypeAlias = TableLike
 
 
 class Frame:
@@ -45,7 +44,7 @@ class Frame:
         The names of the columns, as text.
     """
 
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: TableLike) -> None:
         self.table, self._faults = _as_pandas(data)
         self._labels = self.table.columns.tolist()
         self.names = [str(name) for name in self._labels]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 from tiltcore._errors import InputError
-from tiltcore.data.frame import Data
+from tiltcore.data.frame import TableLike
 from tiltcore.data.sample import Missing, Sample
 from tiltcore.densities.density_fit import DensityFit, fit_density
 from tiltcore.densities.family import Family
@@ -52,7 +52,7 @@ class Density(Specification):
 
     @serial_blas
     def fit(
-        self, data: Data, *, cov: CovarianceChoice = None, missing: Missing = "raise", starts: Starts = None
+        self, data: TableLike, *, cov: CovarianceChoice = None, missing: Missing = "raise", starts: Starts = None
     ) -> DensityFit:
         """Fit this density by quasi-maximum likelihood, without any tilt.
 

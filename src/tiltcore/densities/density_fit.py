@@ -13,7 +13,7 @@ import pandas as pd
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats, Indices, Seed
-from tiltcore.data.frame import Data, Frame
+from tiltcore.data.frame import Frame, TableLike
 from tiltcore.data.sample import Sample
 from tiltcore.densities.density_search import search_density
 from tiltcore.densities.fitting import FittedDensity
@@ -133,7 +133,7 @@ class DensityFit(EstimatedFit):
         scores = fitted.at_estimate.scores(None, by_row=True)
         return pd.DataFrame(scores, fitted.sample.index.copy(), list(fitted.names))
 
-    def logpdf(self, values: Data, *, row: Hashable | None = None) -> pd.Series[float]:
+    def logpdf(self, values: TableLike, *, row: Hashable | None = None) -> pd.Series[float]:
         """Evaluate the conditional density of one row at other outcomes.
 
         Parameters

@@ -11,7 +11,7 @@ import pandas as pd
 
 from tiltcore import _checks as check
 from tiltcore._errors import ConvergenceError, IdentificationError, collecting_warnings
-from tiltcore.data.frame import Data
+from tiltcore.data.frame import TableLike
 from tiltcore.data.sample import Missing
 from tiltcore.densities.autoregression import Names
 from tiltcore.densities.density_fit import DensityFit, SearchedFit, fit_density
@@ -55,7 +55,7 @@ class SNPOptions(TypedDict, total=False):
 @serial_blas
 def select_snp(
     variables: Names,
-    data: Data,
+    data: TableLike,
     *,
     max_lags: int = 4,
     max_degree: int = 8,

@@ -12,7 +12,7 @@ from tiltcore.estimation.problem import Estimate, EstimationProblem
 from tiltcore.estimation.search import SearchResult
 from tiltcore.estimation.uncertainty import Uncertainty
 from tiltcore.results.estimates import Estimates
-from tiltcore.results.fit import announce, on_bound, search_trouble
+from tiltcore.results.fit import announce, on_bound, search_warnings
 
 # A label and its text, which make one line of a summary.
 Line: TypeAlias = tuple[str, str]
@@ -60,7 +60,7 @@ def build_fit(
     if len(found.minima) > 1:
         diagnostics.append(("Local minima", f"{len(found.minima)} from {found.searches} searches"))
     untold_bounds = () if report.covers_bounds else at_bound
-    warnings = [*report.causes, *search_trouble(best.failure, untold_bounds, report.advice), *report.warnings]
+    warnings = [*report.causes, *search_warnings(best.failure, untold_bounds, report.advice), *report.warnings]
 
     return kind(
         _title=problem.title,

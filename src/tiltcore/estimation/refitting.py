@@ -23,7 +23,7 @@ def plan_for(influence: Influence, scheme: Scheme | None, block: float | None) -
         scheme = _default_scheme(influence, block)
     if (groups is not None) != (scheme == "cluster"):
         raise InputError('A fit made with cov=Cluster(groups) takes scheme="cluster", and no other fit does.')
-    plan = Plan.make(scheme, len(sample), block, groups, lambda: influence.shares)
+    plan = Plan.make(scheme, len(sample), block, groups, lambda: influence.by_row)
     return plan.allowing_for(influence.long_run.model_overlap)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from tiltcore.data.frame import Data, Frame
+from tiltcore.data.frame import Frame, TableLike
 from tiltcore.data.sample import Sample, align
 from tiltcore.inference.long_run import CovarianceChoice, LongRun, needs_calendar
 from tiltcore.language.syntax import Column
@@ -22,7 +22,7 @@ class BoundData:
         Whether the covariance needs the rows to be in order of time, with a valid calendar.
     """
 
-    def __init__(self, data: Data | Frame, cov: CovarianceChoice = None, missing: str = "raise") -> None:
+    def __init__(self, data: TableLike | Frame, cov: CovarianceChoice = None, missing: str = "raise") -> None:
         self.frame = data if isinstance(data, Frame) else Frame(data)
         self.cov = cov
         self.missing = missing

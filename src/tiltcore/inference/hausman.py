@@ -27,7 +27,7 @@ class Influence:
     ----------
     names, estimate
         The free parameters, and their estimates.
-    shares
+    by_row
         The (parameters, rows) terms of that sum.
     sample
         The rows.
@@ -45,7 +45,7 @@ class Influence:
 
     names: tuple[str, ...]
     estimate: Floats
-    shares: Floats
+    by_row: Floats
     sample: Sample
     long_run: LongRun
     elsewhere: Callable[[dict[str, float]], Floats | None] | None = None
@@ -68,7 +68,7 @@ def hausman_test(first: Influence, second: Influence, params: str | Sequence[str
         return inapplicable(_NAME, _NULL, "the fits share no free parameter")
 
     pair = _StackedPair(first, second, names)
-    stacked = pair.stack(pair.large.shares, pair.small.shares)
+    stacked = pair.stack(pair.large.by_row, pair.small.by_row)
     if not np.isfinite(stacked).all():
         return inapplicable(_NAME, _NULL, "a fit has no standard errors")
     whitening = whitener(np.einsum("fan,fbn->ab", stacked, stacked), np.ones(len(names))).T

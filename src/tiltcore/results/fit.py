@@ -135,7 +135,7 @@ def influence_table(fit: Fit) -> pd.DataFrame | None:
     influence = fit._influence
     if influence is None or influence.simulation_covariance is not None:
         return None
-    return pd.DataFrame(influence.shares.T, influence.sample.index, list(influence.names))
+    return pd.DataFrame(influence.by_row.T, influence.sample.index, list(influence.names))
 
 
 def on_bound(minimum: Minimum, parameters: Parameters) -> tuple[str, ...]:
@@ -143,7 +143,7 @@ def on_bound(minimum: Minimum, parameters: Parameters) -> tuple[str, ...]:
     return tuple(name for name, held in zip(parameters.free_names, minimum.at_bound, strict=False) if held)
 
 
-def search_trouble(failure: str | None, at_bound: tuple[str, ...], advice: str = "") -> list[TiltcoreWarning]:
+def search_warnings(failure: str | None, at_bound: tuple[str, ...], advice: str = "") -> list[TiltcoreWarning]:
     """Return warnings for a search that failed, for the reason `failure`, or that ended on a bound."""
     warnings: list[TiltcoreWarning] = []
     if failure:

@@ -11,7 +11,7 @@ import numpy as np
 from tiltcore import _checks as check
 from tiltcore._errors import InputError, SolutionError
 from tiltcore._types import ParameterValues
-from tiltcore.data.frame import Data, Frame
+from tiltcore.data.frame import Frame, TableLike
 from tiltcore.estimators.dsge.definition import DSGEDefinition
 from tiltcore.estimators.dsge.estimator import estimate
 from tiltcore.estimators.dsge.fit import DSGEFit
@@ -106,7 +106,7 @@ class DSGE:
         """
         return DSGESolution(self._definition, self._definition.values(params))
 
-    def loglike(self, data: Data, params: ParameterValues | None = None) -> float:
+    def loglike(self, data: TableLike, params: ParameterValues | None = None) -> float:
         """Compute the exact Gaussian log-likelihood by the Kalman filter, from a stationary start.
 
         Parameters
@@ -137,7 +137,7 @@ class DSGE:
     @serial_blas
     def fit(
         self,
-        data: Data,
+        data: TableLike,
         *,
         priors: Mapping[str, Any] | None = None,
         cov: CovarianceChoice = None,

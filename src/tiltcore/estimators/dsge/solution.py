@@ -12,7 +12,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats, Seed
 from tiltcore.data.dates import future_labels
-from tiltcore.data.frame import Data, Frame
+from tiltcore.data.frame import Frame, TableLike
 from tiltcore.densities.density import ImpliesDensity
 from tiltcore.estimators.dsge.definition import DSGEDefinition
 from tiltcore.estimators.dsge.filtering import Gaussian, KalmanFilter
@@ -204,7 +204,7 @@ class DSGESolution(ImpliesDensity):
         names = [name.removesuffix(_OBSERVED) for name in self._names]
         return pd.DataFrame(dict(zip(names, values.T, strict=True)))
 
-    def predict(self, data: Data) -> Gaussian:
+    def predict(self, data: TableLike) -> Gaussian:
         """Predict each series in each period from the data of the periods before.
 
         Parameters
@@ -221,7 +221,7 @@ class DSGESolution(ImpliesDensity):
         means, variances = kalman.predicted(self._series)
         return Gaussian(self._means + means, variances + self._noise**2, index, self._names)
 
-    def filter(self, data: Data) -> Gaussian:
+    def filter(self, data: TableLike) -> Gaussian:
         """Estimate each variable and shock in each period from the data so far.
 
         Parameters
@@ -236,7 +236,7 @@ class DSGESolution(ImpliesDensity):
         """
         return self._variables_and_shocks(data, smooth=False)
 
-    def smooth(self, data: Data) -> Gaussian:
+    def smooth(self, data: TableLike) -> Gaussian:
         """Estimate each variable and shock in each period from all the data.
 
         Parameters
@@ -251,7 +251,7 @@ class DSGESolution(ImpliesDensity):
         """
         return self._variables_and_shocks(data, smooth=True)
 
-    def forecast(self, data: Data, steps: int) -> Gaussian:
+    def forecast(self, data: TableLike, steps: int) -> Gaussian:
         """Forecast each series in the periods after the data.
 
         Parameters
@@ -327,7 +327,7 @@ class DSGESolution(ImpliesDensity):
         return np.asarray(axes @ (np.sqrt(np.maximum(variances, 0)) * generator.standard_normal(n_states)))
 
     @serial_blas
-    def _run_filter(self, data: Data, blank_periods: int = 0) -> tuple[KalmanFilter, pd.Index[Any]]:
+    def _run_filter(self, data: TableLike, blank_periods: int = 0) -> tuple[KalmanFilter, pd.Index[Any]]:
         """Filter the data and that many further periods without any. Return the data's labels too."""
         frame = Frame(data)
         canonical = self._definition.observing(frame.names)
@@ -336,7 +336,7 @@ class DSGESolution(ImpliesDensity):
         return KalmanFilter(StateSpace.at(canonical, self._values), observed), observations.labels
 
     @serial_blas
-    def _variables_and_shocks(self, data: Data, smooth: bool) -> Gaussian:
+    def _variables_and_shocks(self, data: TableLike, smooth: bool) -> Gaussian:
         """Return the filtered or the smoothed distribution of the user's variables, and then of the shocks."""
         canonical = self._canonical
         n_variables = len(canonical.variables)
@@ -354,7 +354,9 @@ class DSGESolution(ImpliesDensity):
 
 
 @serial_blas
-def smoothed_history(solution: DSGESolution, data: Data, columns: Sequence[Column]) -> dict[Column, pd.Series[float]]:
+def smoothed_history(
+    solution: DSGESolution, data: TableLike, columns: Sequence[Column]
+) -> dict[Column, pd.Series[float]]:
     """Return smoothed values of dated variables. A lead is that period's expectation, and a lag begins with NaN."""
     space = solution._space
     transition = solution.transition.to_numpy()

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from tiltcore import _checks as check
 from tiltcore._errors import IdentificationWarning, InputError, SamplingWarning, TiltcoreWarning
 from tiltcore._types import Floats, Indices, Seed
-from tiltcore.data.frame import Data
+from tiltcore.data.frame import TableLike
 from tiltcore.data.sample import Missing
 from tiltcore.estimators.inequalities import testing
 from tiltcore.estimators.inequalities.frictions import Frictions
@@ -40,7 +40,7 @@ _MIN_DRAWS_INSIDE = 200
 @serial_blas
 def identified_set(
     model: Model | Frictions,
-    data: Data,
+    data: TableLike,
     grid: Mapping[str, ArrayLike] | None = None,
     *,
     instruments: InstrumentChoice = (),

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
-from tiltcore._types import Floats
+from tiltcore._types import Floats, ParameterValues
 from tiltcore.data.dates import read_calendar
 from tiltcore.data.frame import Frame
 from tiltcore.estimators.dsge.canonical import Canonical
@@ -55,7 +55,7 @@ class Frictions:
             raise InputError(f'No condition uses a prediction error, as "{ERROR}{example} <= 0" does.')
 
     def decision_wedges(
-        self, params: Mapping[str, float] | None = None, *, persistence: float | Sequence[float] = 0.0
+        self, params: ParameterValues | None = None, *, persistence: float | Sequence[float] = 0.0
     ) -> pd.DataFrame:
         """Find how far each variable departs from its decision rule when one is added to an equation's right side.
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from tiltcore import _checks as check
 from tiltcore._errors import SamplingWarning
 from tiltcore._types import Floats, Indices, Seed
-from tiltcore.data.frame import Data
+from tiltcore.data.frame import TableLike
 from tiltcore.data.sample import Missing
 from tiltcore.estimators.inequalities import testing
 from tiltcore.estimators.inequalities.frictions import Frictions
@@ -37,7 +37,7 @@ _MAX_GROUP_SIZE = 32
 @serial_blas
 def inequality_set(
     model: Model | Frictions,
-    data: Data,
+    data: TableLike,
     grid: Mapping[str, ArrayLike],
     *,
     instruments: InstrumentChoice = (),

@@ -12,9 +12,9 @@ import pandas as pd
 
 from tiltcore import _checks as check
 from tiltcore._errors import BoundaryWarning, ConvergenceWarning, InputError, TiltcoreWarning
-from tiltcore._types import Floats
+from tiltcore._types import Floats, ParameterValues
 from tiltcore.compiler.programs import compile_program, empty_padded, run_along
-from tiltcore.data.frame import Data
+from tiltcore.data.frame import TableLike
 from tiltcore.estimators.dsge.canonical import Canonical, linear_terms
 from tiltcore.estimators.dsge.model import DSGE, dsge_definition
 from tiltcore.estimators.dsge.solution import DSGESolution, smoothed_history
@@ -57,7 +57,7 @@ class Policy:
         """The economy under the rule."""
         return self._model.solve(self._before | self._coefficients)
 
-    def path(self, data: Data) -> pd.DataFrame:
+    def path(self, data: TableLike) -> pd.DataFrame:
         """Trace the first variable of the rule's equation, as it was and as the rule would have set it.
 
         The rule reads its own past, and the smoothed history of the other variables, which it does not change. Its
@@ -127,7 +127,7 @@ class Policy:
 
 
 def optimize_rule(
-    model: DSGE, params: dict[str, float], coefficients: Mapping[str, tuple[float, float]], loss: Mapping[str, float]
+    model: DSGE, params: dict[str, float], coefficients: Mapping[str, tuple[float, float]], loss: ParameterValues
 ) -> Policy:
     """The coefficients, within their bounds, that minimise the loss when the other parameters are `params`."""
     from scipy.optimize import minimize

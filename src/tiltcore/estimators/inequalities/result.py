@@ -11,7 +11,7 @@ import pandas as pd
 
 from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InfeasibleError, InputError
-from tiltcore._types import Floats, Seed
+from tiltcore._types import Floats, ParameterValues, Seed
 from tiltcore.compiler.programs import compile_program, padded, run_along
 from tiltcore.estimators.inequalities import testing
 from tiltcore.estimators.inequalities.policy import Policy, optimize_rule
@@ -115,7 +115,7 @@ class IdentifiedSet(Saveable):
         """The least and the greatest average of each wedge over the set, in the columns "lower" and "upper"."""
         return _ranges(self.wedges)
 
-    def worst_case(self, weights: Mapping[str, float] | None = None) -> dict[str, float]:
+    def worst_case(self, weights: ParameterValues | None = None) -> dict[str, float]:
         """Find the point of the set at which the absolute average wedges have the greatest weighted sum.
 
         Parameters
@@ -138,7 +138,7 @@ class IdentifiedSet(Saveable):
 
     @serial_blas
     def wedge_weights(
-        self, params: Mapping[str, float] | None = None, *, divergence: Divergence = "chi_square"
+        self, params: ParameterValues | None = None, *, divergence: Divergence = "chi_square"
     ) -> pd.Series[float]:
         """Find the weights on the rows, nearest to equal, that take the frictions out of the model's conditions.
 
@@ -170,7 +170,7 @@ class IdentifiedSet(Saveable):
         return pd.Series(system.n_rows * weights, system.sample.index.copy(), name="weight")
 
     def wedge_paths(
-        self, params: Mapping[str, float] | None = None, *, divergence: Divergence = "chi_square"
+        self, params: ParameterValues | None = None, *, divergence: Divergence = "chi_square"
     ) -> pd.DataFrame:
         """Find each wedge in each period, without the shocks: its value times one less that period's weight.
 
@@ -195,7 +195,7 @@ class IdentifiedSet(Saveable):
     @serial_blas
     def wald_test(
         self,
-        estimate: Fit | Mapping[str, float],
+        estimate: Fit | ParameterValues,
         *,
         method: Literal["gms", "plain"] = "gms",
         scheme: testing.RowScheme | None = None,
@@ -233,8 +233,8 @@ class IdentifiedSet(Saveable):
     def optimal_rule(
         self,
         coefficients: Mapping[str, tuple[float, float]],
-        loss: Mapping[str, float],
-        params: Mapping[str, float] | None = None,
+        loss: ParameterValues,
+        params: ParameterValues | None = None,
     ) -> Policy:
         """Find the policy rule with the least loss in the worst case. The set must come from `Frictions`.
 
@@ -324,7 +324,7 @@ class IdentifiedSet(Saveable):
         """Every parameter by name, with x for the free ones."""
         return self._all_values | dict(zip(self._names, x.tolist(), strict=True))
 
-    def _changed_worst_case(self, params: Mapping[str, float] | None) -> Floats:
+    def _changed_worst_case(self, params: ParameterValues | None) -> Floats:
         """The free parameters of the worst case, changed by `params`, which may repeat a fixed value."""
         values = self.worst_case()
         if params is not None:

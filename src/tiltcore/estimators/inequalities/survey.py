@@ -13,7 +13,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats, Indices
 from tiltcore.data.date_formats import find_dates
-from tiltcore.data.frame import Data, Frame
+from tiltcore.data.frame import Frame, TableLike
 
 # What each share counts for in the balance, by the number of answers.
 _ANSWER_WEIGHTS = {2: (-1, 1), 3: (-1, 0, 1), 5: (-1, -0.5, 0, 0.5, 1)}
@@ -58,7 +58,7 @@ class Survey:
             raise InputError(f"sign must be 1 or -1, and kappa above 0 and at most 1, not {sign!r} and {kappa!r}.")
         self._source = answers if isinstance(answers, str) else self._read(answers)
 
-    def probability(self, data: Data) -> pd.Series[float]:
+    def probability(self, data: TableLike) -> pd.Series[float]:
         """Align the survey with some data.
 
         Parameters

@@ -15,7 +15,7 @@ from tiltcore._errors import InputError, TiltcoreError
 from tiltcore._types import Floats
 from tiltcore.compiler.programs import compile_program, padded, run_along
 from tiltcore.data.date_formats import find_dates
-from tiltcore.data.frame import Data, Frame
+from tiltcore.data.frame import Frame, TableLike
 from tiltcore.data.sample import align
 from tiltcore.estimators.inequalities.frictions import ERROR, Frictions, PredictionErrors
 from tiltcore.estimators.inequalities.survey import Survey
@@ -59,7 +59,7 @@ class InequalitySystem:
     def __init__(
         self,
         model: Model | Frictions,
-        data: Data,
+        data: TableLike,
         instruments: InstrumentChoice,
         constant: bool,
         survey: Surveys,

@@ -7,13 +7,12 @@ program, in the sample and in each replicate, and does not depend on how densely
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
 from tiltcore import _checks as check
 from tiltcore._errors import ConvergenceError, InputError
-from tiltcore._types import Bools, Floats, Seed
+from tiltcore._types import Bools, Floats, ParameterValues, Seed
 from tiltcore.estimators.inequalities import testing
 from tiltcore.estimators.inequalities.system import InequalitySystem
 from tiltcore.language.model import named_values
@@ -33,7 +32,7 @@ def wald_test(
     system: InequalitySystem,
     points: Floats,
     average_wedges: Floats,
-    estimate: Fit | Mapping[str, float],
+    estimate: Fit | ParameterValues,
     selecting: bool,
     scheme: str | None,
     block: float | None,
@@ -212,7 +211,7 @@ class _Gaps:
         return _DistanceProgram(np.append(value, bound_values), np.vstack([jacobian, bound_jacobian]), signed)
 
 
-def _read_estimate(system: InequalitySystem, estimate: Fit | Mapping[str, float]) -> Floats:
+def _read_estimate(system: InequalitySystem, estimate: Fit | ParameterValues) -> Floats:
     """The set's free parameters in that fit or dict, after checking that they agree with the set's model."""
     parameters = system.parameters
     values = named_values("estimate", estimate.params if isinstance(estimate, Fit) else estimate)
@@ -232,7 +231,7 @@ def _read_estimate(system: InequalitySystem, estimate: Fit | Mapping[str, float]
     return x
 
 
-def _read_influence(system: InequalitySystem, estimate: Fit | Mapping[str, float]) -> Floats:
+def _read_influence(system: InequalitySystem, estimate: Fit | ParameterValues) -> Floats:
     """The influence of each of the set's rows on the estimate, (free, rows). It is zero for known values."""
     names = list(system.parameters.free_names)
     index = system.sample.index

@@ -6,7 +6,7 @@ from typing import Literal
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
-from tiltcore.data.frame import Data
+from tiltcore.data.frame import TableLike
 from tiltcore.data.sample import Missing
 from tiltcore.estimators.moments.criteria import UpdatedWeight
 from tiltcore.estimators.moments.gel_estimator import KINDS, GELFit, fit_gel
@@ -25,7 +25,7 @@ from tiltcore.runtime.threads import serial_blas
 @serial_blas
 def gel(
     model: Model,
-    data: Data,
+    data: TableLike,
     *,
     instruments: AnyInstruments = (),
     constant: bool = True,

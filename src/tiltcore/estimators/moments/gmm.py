@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
-from tiltcore.data.frame import Data
+from tiltcore.data.frame import TableLike
 from tiltcore.data.sample import Missing
 from tiltcore.estimators.moments.gmm_estimator import METHODS, GMMEstimator, GMMFit
 from tiltcore.estimators.moments.instruments import AnyInstruments, data_expressions, separate_optimal
@@ -26,7 +26,7 @@ from tiltcore.runtime.threads import serial_blas
 @serial_blas
 def gmm(
     model: Model,
-    data: Data,
+    data: TableLike,
     *,
     instruments: AnyInstruments = (),
     constant: bool = True,

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats, ParameterValues
-from tiltcore.data.frame import Data
+from tiltcore.data.frame import TableLike
 from tiltcore.data.sample import Missing
 from tiltcore.estimators.moments.criteria import UpdatedWeight
 from tiltcore.estimators.moments.instruments import Instruments, ordinary_instruments
@@ -46,7 +46,7 @@ class GMMCriterion:
     def __init__(
         self,
         model: Model,
-        data: Data,
+        data: TableLike,
         *,
         instruments: Instruments = (),
         constant: bool = True,

@@ -12,7 +12,7 @@ from tiltcore import _checks as check
 from tiltcore._errors import IdentificationWarning, SamplingWarning, TiltcoreError, TiltcoreWarning
 from tiltcore._types import Floats
 from tiltcore.conditional.identification import WEAK
-from tiltcore.data.frame import Data
+from tiltcore.data.frame import TableLike
 from tiltcore.data.sample import Missing
 from tiltcore.estimators.moments.grid_statistics import GridStatistics
 from tiltcore.estimators.moments.instruments import AnyInstruments
@@ -37,7 +37,7 @@ _KERNEL_BATCH_VALUES = 10**7
 @serial_blas
 def robust_set(
     model: Model,
-    data: Data,
+    data: TableLike,
     grid: Mapping[str, ArrayLike],
     *,
     instruments: AnyInstruments = (),

@@ -15,7 +15,7 @@ from tiltcore._types import Floats, Indices
 from tiltcore.conditional.dating import base_columns
 from tiltcore.conditional.instruments import Chamberlain, Root
 from tiltcore.conditional.problem import ConditionalProblem
-from tiltcore.data.frame import Data
+from tiltcore.data.frame import TableLike
 from tiltcore.data.sample import Sample
 from tiltcore.estimators.moments.instrument_basis import (
     CommonInstruments,
@@ -67,7 +67,7 @@ class MomentSystem:
     def __init__(
         self,
         model: Model,
-        data: Data,
+        data: TableLike,
         instruments: AnyInstruments,
         constant: bool,
         cov: CovarianceChoice,

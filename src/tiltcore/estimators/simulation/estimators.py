@@ -8,7 +8,7 @@ from typing import Unpack
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Seed
-from tiltcore.data.frame import Data
+from tiltcore.data.frame import TableLike
 from tiltcore.data.sample import Missing
 from tiltcore.densities.density import Density
 from tiltcore.densities.density_fit import DensityFit, fit_density, fitted_density
@@ -38,7 +38,7 @@ _DEFAULT_HAC = HAC()
 @serial_blas
 def emm(
     simulator: SimulatorSource,
-    data: Data,
+    data: TableLike,
     *,
     score: Density | DensityFit,
     length: int = DEFAULT_LENGTH,
@@ -119,7 +119,7 @@ def emm(
 
 @serial_blas
 def indirect_inference(
-    simulator: SimulatorSource, data: Data, *, score: Density | DensityFit, **options: Unpack[IndirectKeywords]
+    simulator: SimulatorSource, data: TableLike, *, score: Density | DensityFit, **options: Unpack[IndirectKeywords]
 ) -> SimulatedFit:
     """Choose the parameters at which a density's estimates on the simulation match those on the data.
 
@@ -148,7 +148,7 @@ def indirect_inference(
 @serial_blas
 def smm(
     simulator: SimulatorSource,
-    data: Data,
+    data: TableLike,
     *,
     moments: str | Sequence[str] | Mapping[str, str],
     cov: CovarianceChoice = _DEFAULT_HAC,
@@ -200,7 +200,7 @@ def _read_moments(moments: str | Sequence[str] | Mapping[str, str]) -> dict[str,
 def _match_scores(
     title: str,
     source: SimulatorSource,
-    data: Data,
+    data: TableLike,
     score: Density | DensityFit,
     options: SimulationOptions,
     indirect: bool,

@@ -8,7 +8,7 @@ from dataclasses import replace
 from tiltcore import _checks as check
 from tiltcore._errors import IdentificationError, InputError
 from tiltcore._types import Floats
-from tiltcore.data.frame import Data
+from tiltcore.data.frame import TableLike
 from tiltcore.densities.density_fit import DensityFit, fitted_density
 from tiltcore.estimation.building import Line, Report, build_fit
 from tiltcore.estimation.search import SearchResult
@@ -47,7 +47,9 @@ class Matching:
         Whether the weight is estimated again, from each row's statistics less their simulated mean.
     """
 
-    def __init__(self, simulator: Simulator, data: Data, columns: Sequence[Column], options: SimulationOptions) -> None:
+    def __init__(
+        self, simulator: Simulator, data: TableLike, columns: Sequence[Column], options: SimulationOptions
+    ) -> None:
         engine = simulator._engine
         self.parameters = simulator._parameters
         self.options = options

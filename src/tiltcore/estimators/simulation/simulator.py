@@ -11,7 +11,7 @@ import pandas as pd
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
 from tiltcore._types import Floats, ParameterValues, Seed
-from tiltcore.data.frame import Data, Frame
+from tiltcore.data.frame import Frame, TableLike
 from tiltcore.data.sample import Sample, align
 from tiltcore.estimators.simulation.design import SimulationDesign
 from tiltcore.estimators.simulation.engines import Engine, EquationEngine, FunctionEngine
@@ -87,7 +87,7 @@ class Simulator:
         periods: int | None = None,
         params: ParameterValues | None = None,
         *,
-        data: Data | None = None,
+        data: TableLike | None = None,
         paths: int | None = None,
         burn_in: int | None = None,
         antithetic: bool = False,
@@ -158,7 +158,7 @@ class Simulator:
             values[check.one_of("parameter", name, values)] = value
         return np.array(list(values.values()))
 
-    def _rows_of(self, data: Data) -> Sample:
+    def _rows_of(self, data: TableLike) -> Sample:
         """The rows of the data on which all that the model reads is known."""
         frame = Frame(data)
         columns = [*self._engine.exog, *self._engine.lags_in(frame.names)]

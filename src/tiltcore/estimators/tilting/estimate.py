@@ -9,7 +9,7 @@ from tiltcore._errors import (
     InputError,
 )
 from tiltcore.conditional.problem import ConditionalProblem
-from tiltcore.data.frame import Data
+from tiltcore.data.frame import TableLike
 from tiltcore.data.sample import Missing
 from tiltcore.densities.density import BaseLike
 from tiltcore.estimators.tilting.estimator import Estimator
@@ -29,7 +29,7 @@ MAX_JOINT_PARAMETERS = 300
 @serial_blas
 def tilt(
     model: Model,
-    data: Data,
+    data: TableLike,
     base: BaseLike,
     *,
     method: Literal["two_step", "joint"] = "two_step",

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tiltcore._types import Floats, ParameterValues, Seed
-from tiltcore.data.frame import Data
+from tiltcore.data.frame import TableLike
 from tiltcore.estimation.fit import EstimatedFit
 from tiltcore.estimators.tilting.estimation import specification
 from tiltcore.estimators.tilting.estimation.optimum import Optimum
@@ -75,7 +75,7 @@ class TiltedFit(EstimatedFit, RowTilts):
 
     @serial_blas
     def counterfactual(
-        self, params: ParameterValues | None = None, *, model: Model | None = None, data: Data | None = None
+        self, params: ParameterValues | None = None, *, model: Model | None = None, data: TableLike | None = None
     ) -> Distribution:
         """The fitted base, tilted to other parameter values or equations. With no change, the estimated distribution.
 
@@ -96,7 +96,7 @@ class TiltedFit(EstimatedFit, RowTilts):
         return distribution_at(self._optimum, params, model, data, self.warnings)
 
     @serial_blas
-    def score_forecasts(self, data: Data, *, rng: Seed = None) -> scoring.ForecastScores:
+    def score_forecasts(self, data: TableLike, *, rng: Seed = None) -> scoring.ForecastScores:
         """Log scores and PITs of this model and of its base alone, on the rows of `data` that the fit did not use.
 
         Pass the earlier rows too, for their lags. `rng` spreads the mass of discrete outcomes.
