@@ -14,7 +14,7 @@ FAILED_BASE_CHECK = (tc.SpecificationWarning, "The tilted estimate of 'alpha'")
 # What each page's examples rightly warn of, and how the message begins. Any other warning fails the test.
 EXPECTED_WARNINGS = {
     "README.md": [FAILED_BASE_CHECK],
-    "bases.md": [FAILED_BASE_CHECK],
+    "bases.md": [FAILED_BASE_CHECK, (tc.IdentificationWarning, "Identification of 'beta', 'alpha' is weak")],
     "counterfactuals.md": [FAILED_BASE_CHECK, (tc.IdentificationWarning, "Identification of 'beta', 'alpha' is weak")],
     "mcmc.md": [FAILED_BASE_CHECK],
     "results.md": [FAILED_BASE_CHECK],

@@ -18,7 +18,7 @@ MAX_GRID_POINTS = 10**7
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class ParameterGrid:
     """A product of axes, whose points are numbered in C order.
 
     Attributes
@@ -36,7 +36,7 @@ class Grid:
     start: Floats
 
     @classmethod
-    def read(cls, grid: Mapping[str, ArrayLike], parameters: Parameters, whole: bool = False) -> Grid:
+    def read(cls, grid: Mapping[str, ArrayLike], parameters: Parameters, whole: bool = False) -> ParameterGrid:
         """Check a user's `grid`. With `whole`, every free parameter must have an axis."""
         if not isinstance(grid, Mapping) or not grid:
             raise InputError('grid must map parameters to values, as in {"alpha": np.linspace(0, 5, 101)}.')

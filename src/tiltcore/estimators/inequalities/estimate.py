@@ -23,7 +23,7 @@ from tiltcore.estimators.inequalities.system import InequalitySystem, Instrument
 from tiltcore.language.model import Model, Parameters
 from tiltcore.markov_chains.mcmc import mcmc
 from tiltcore.markov_chains.targets import Target
-from tiltcore.numerics.grids import Grid
+from tiltcore.numerics.grids import ParameterGrid
 from tiltcore.resampling.schemes import Plan
 from tiltcore.results.fit import announce
 from tiltcore.runtime.archive import Location
@@ -123,7 +123,7 @@ def identified_set(
     elif sampling:
         raise InputError(f"{check.quoted(sampling)} has no effect with a grid.")
     else:
-        explored = _on_grid(criterion, Grid.read(grid, system.parameters, whole=True), executor)
+        explored = _on_grid(criterion, ParameterGrid.read(grid, system.parameters, whole=True), executor)
 
     best_points = explored.best(_TESTED_POINTS)
     series = _as_inequalities(system, best_points[0])
@@ -216,7 +216,7 @@ class _Exploration:
     points: Floats
     values: Floats
     description: str
-    grid: Grid | None = None
+    grid: ParameterGrid | None = None
     warnings: tuple[str, ...] = ()
 
     def best(self, count: int) -> Floats:
@@ -250,7 +250,7 @@ def _by_chains(criterion: _SetCriterion, rng: Seed, executor: Executor, options:
     return _Exploration(points, values, description, warnings=posterior.warnings)
 
 
-def _on_grid(criterion: _SetCriterion, grid: Grid, executor: Executor) -> _Exploration:
+def _on_grid(criterion: _SetCriterion, grid: ParameterGrid, executor: Executor) -> _Exploration:
     """The criterion at every point of the grid."""
     indices = np.arange(grid.size)
     values = np.empty(grid.size)
@@ -266,7 +266,7 @@ def _on_grid(criterion: _SetCriterion, grid: Grid, executor: Executor) -> _Explo
     return _Exploration(points, values, f"a grid of {grid.size:,} points", grid)
 
 
-def _criterion_at(criterion: _SetCriterion, grid: Grid, indices: Indices) -> list[float]:
+def _criterion_at(criterion: _SetCriterion, grid: ParameterGrid, indices: Indices) -> list[float]:
     return [criterion(x) for x in grid.points(indices)]
 
 
@@ -318,7 +318,7 @@ def _set_warnings(
     return [SamplingWarning(message)]
 
 
-def _cut_off(parameters: Parameters, grid: Grid, inside: Floats) -> list[str]:
+def _cut_off(parameters: Parameters, grid: ParameterGrid, inside: Floats) -> list[str]:
     """The parameters in which the set reaches an edge of the grid that is not a bound."""
     names = []
     for position, axis in enumerate(grid.axes):

@@ -18,7 +18,7 @@ from tiltcore.estimators.inequalities import testing
 from tiltcore.estimators.inequalities.frictions import Frictions
 from tiltcore.estimators.inequalities.system import InequalitySystem, InstrumentChoice, Surveys
 from tiltcore.language.model import Model
-from tiltcore.numerics.grids import Grid
+from tiltcore.numerics.grids import ParameterGrid
 from tiltcore.resampling.schemes import Plan
 from tiltcore.results.fit import announce
 from tiltcore.results.grid_set import GridSet, grid_warnings, with_warnings
@@ -101,7 +101,7 @@ def inequality_set(
         testing.self_normalized_level(alpha)
     system = InequalitySystem(model, data, instruments, constant, survey, missing, scheme, block)
     parameters = system.parameters
-    points = Grid.read(grid, parameters, whole=True)
+    points = ParameterGrid.read(grid, parameters, whole=True)
     series = system.moments(_typical_stack(system, points))
     facts = system.describe()
     plan = None
@@ -134,7 +134,7 @@ def inequality_set(
     return with_warnings(result, announce(warnings))
 
 
-def _typical_stack(system: InequalitySystem, grid: Grid) -> Floats:
+def _typical_stack(system: InequalitySystem, grid: ParameterGrid) -> Floats:
     """The conditions at the middle of the grid, or else at the first point where they exist."""
     middle = np.array([axis[len(axis) // 2] for axis in grid.axes])
     stack = system.evaluate(middle)
@@ -166,7 +166,7 @@ class _GridTests:
     """The test at the points of a grid. It takes whole groups of points, so batches cannot change the arithmetic."""
 
     system: InequalitySystem
-    grid: Grid
+    grid: ParameterGrid
     pairs: Indices  # the condition and the instrument of each inequality, (inequalities, 2)
     instruments: Floats  # those of the system, and then their negatives
     window: int  # the length of the blocks behind a standard error
@@ -176,7 +176,7 @@ class _GridTests:
     groups_at_once: int
 
     @classmethod
-    def of(cls, system: InequalitySystem, grid: Grid, plan: Plan | None, reps: int, seed: int) -> _GridTests:
+    def of(cls, system: InequalitySystem, grid: ParameterGrid, plan: Plan | None, reps: int, seed: int) -> _GridTests:
         """The moment selection test with that plan, or the self-normalised test if there is none."""
         n_rows = system.n_rows
         # The other side of an equality is the same condition times the negative of its instrument.

@@ -14,7 +14,7 @@ from tiltcore.compiler.programs import compile_program, padded
 from tiltcore.estimators.moments.criteria import FixedWeight, UpdatedWeight
 from tiltcore.estimators.moments.system import MomentSystem
 from tiltcore.language import syntax
-from tiltcore.numerics.grids import Grid
+from tiltcore.numerics.grids import ParameterGrid
 from tiltcore.numerics.optimize import Minimum, Objective, Point, minimize
 from tiltcore.runtime.threads import thread_count
 
@@ -35,7 +35,7 @@ class GridStatistics:
     """
 
     system: MomentSystem
-    grid: Grid
+    grid: ParameterGrid
     kleibergen: bool
 
     @property

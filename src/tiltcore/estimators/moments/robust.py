@@ -21,7 +21,7 @@ from tiltcore.estimators.moments.system import MomentSystem
 from tiltcore.inference.hypotheses import ChiSquareTest
 from tiltcore.inference.long_run import CovarianceChoice, LongRun
 from tiltcore.language.model import Model, require_differentiable
-from tiltcore.numerics.grids import Grid
+from tiltcore.numerics.grids import ParameterGrid
 from tiltcore.results.fit import announce
 from tiltcore.results.grid_set import GridSet, grid_warnings, with_warnings
 from tiltcore.runtime.executors import Executor, run_batches
@@ -91,7 +91,7 @@ def robust_set(
     alpha = check.significance(alpha)
     system = MomentSystem(model, data, instruments, constant, cov, center, missing)
     parameters = system.parameters
-    points = Grid.read(grid, parameters)
+    points = ParameterGrid.read(grid, parameters)
     profiled = [name for name in parameters.free_names if name not in grid]
     if system.problem is not None:
         require_differentiable(model)
@@ -146,12 +146,12 @@ def _all_statistics(task: GridStatistics, executor: Executor) -> Floats:
     return statistics
 
 
-def _best_point(grid: Grid, statistics: Floats) -> Floats:
+def _best_point(grid: ParameterGrid, statistics: Floats) -> Floats:
     """The free parameters at the point with the least statistic."""
     return np.asarray(grid.points(np.array([np.nanargmin(statistics)]))[0])
 
 
-def _with_optimal_moments(system: MomentSystem, grid: Grid) -> MomentSystem:
+def _with_optimal_moments(system: MomentSystem, grid: ParameterGrid) -> MomentSystem:
     """The system with the optimal moments that are not redundant, which set the degrees of freedom.
 
     Several points are tried, since more can be redundant at a special one, such as a coefficient of zero.
