@@ -62,8 +62,8 @@ def _semidefinite(matrix: Floats, n_leading: int, units: Floats) -> Floats:
     rest = slice(n_leading, None)
     scale = np.outer(units, units)
     standard = matrix / scale
-    exunfiltereded = standard[rest, leading] @ np.linalg.solve(standard[leading, leading], standard[leading, rest])
-    variances, directions = np.linalg.eigh(standard[rest, rest] - exunfiltereded)
+    explained = standard[rest, leading] @ np.linalg.solve(standard[leading, leading], standard[leading, rest])
+    variances, directions = np.linalg.eigh(standard[rest, rest] - explained)
     negative_part = (directions * np.minimum(variances, 0.0)) @ directions.T
     repaired = matrix.copy()
     repaired[rest, rest] -= negative_part * scale[rest, rest]
