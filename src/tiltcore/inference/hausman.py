@@ -84,7 +84,7 @@ def hausman_test(first: Influence, second: Influence, params: str | Sequence[str
     else:
         directions = _differing_directions(whitening @ (at_common[0] - at_common[1]))
     both_efficient = first.efficient_for is not None and first.efficient_for == second.efficient_for
-    if not len(directions) or both_efficient:
+    if not len(directions) or (both_efficient and pair.nearly_same_rows()):
         return inapplicable(_NAME, _NULL, "the two estimators agree to first order")
 
     series = directions @ differences
@@ -122,6 +122,12 @@ class _StackedPair:
         if large_influence is None or small_influence is None:
             return None
         return self.stack(large_influence, small_influence)
+
+    def nearly_same_rows(self) -> bool:
+        """Return whether the smaller sample lacks at most a share 1 / sqrt(n) of the rows, as it may through lags."""
+        n_rows = len(self.large.sample)
+        n_lacking = n_rows - len(self.small.sample)
+        return n_lacking**2 <= n_rows
 
     def estimate_gap(self) -> Floats:
         """Return the estimates from the larger sample less those from the smaller."""
