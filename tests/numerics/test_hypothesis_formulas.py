@@ -74,6 +74,33 @@ class TestProfiles:
         assert criterion_test(profile, 3).statistic == 0
         np.testing.assert_allclose((np.array(profile.interval(0, 0.05)) - 3) / error, [-Z, Z], rtol=1e-5)
 
+    def test_a_short_interval(self):
+        assert profile_of(parabola(1.0), 1.0).interval(0, 0.5) == pytest.approx(stats.norm.interval(0.5, 3), rel=1e-5)
+
+    def test_several_restrictions_on_a_parabola_give_the_wald_statistic(self):
+        estimate = np.array([3.0, -1.0])
+        hessian = np.array([[2.0, 1.0], [1.0, 3.0]])
+        covariance = np.diag([4.0, 0.1])
+        parameters = Parameters.stated({"a": 3.0, "b": -1.0}, None, ())
+
+        def descend(start, penalize):
+            def penalized(x):
+                gap = x - estimate
+                return penalize(x, Point(gap @ hessian @ gap / 2, hessian @ gap, hessian))
+
+            return minimize(penalized, start, penalized(start), (parameters.lower, parameters.upper))
+
+        profile = Profile(
+            parameters=parameters,
+            x=estimate,
+            least=0.0,
+            covariance=covariance,
+            descend=descend,
+            inverse_hessian=np.linalg.inv(hessian),
+        )
+        restrictions = ParameterFunction(("a", "b"), ("a", "b"), ()).of_restrictions({"a": 2, "b": 0})
+        assert profile.test("Test", restrictions).statistic == pytest.approx(1 / 4 + 1 / 0.1, rel=1e-5)
+
     def test_only_a_bound_inside_the_interval_cuts_it(self):
         profile = profile_of(parabola(0.01), 0.01, {"b": (2.9, 3.21)})
         assert profile.interval(0, 0.05) == pytest.approx([2.9, 3 + 0.1 * Z])

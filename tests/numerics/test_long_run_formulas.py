@@ -166,6 +166,18 @@ class TestOverlap:
         expected = bartlett_sum(centred(x[2:]), 4) / 300**2
         assert tc.gmm(TWO_AHEAD, {"x": x}).bse["mu"] ** 2 == pytest.approx(expected)
 
+    def test_a_sample_of_few_overlaps_is_reported(self):
+        with pytest.warns(tc.SamplingWarning, match="only 9.5 bandwidths"):
+            tc.gmm(TWO_AHEAD, {"x": self.moving_average(0.8)[:21]})
+
+    @pytest.mark.parametrize("gap", [[], [100]])
+    def test_a_bootstrap_that_breaks_the_overlap_is_reported_under_any_kernel(self, gap):
+        x = self.moving_average(0.8)
+        x[gap] = np.nan
+        fit = tc.gmm(TWO_AHEAD, {"x": x}, cov=tc.HAC(bandwidth=3), missing="drop")
+        with pytest.warns(tc.SamplingWarning, match="conditions span 2 periods"):
+            fit.bootstrap(scheme="iid", reps=39, rng=0)
+
     def test_one_bad_direction_is_enough(self):
         series = np.array([self.moving_average(0.8), self.moving_average(-1.0)[::-1]])
         tuned = LongRun(hac=tc.HAC(bandwidth=4), overlap=1).tuned(series)
@@ -200,6 +212,11 @@ class TestSandwich:
         bandwidth = andrews_bandwidth(standard[:n_choosing], "bartlett")
         covariance, _ = sandwich(influence, n_structural, LongRun(hac=tc.HAC()))
         np.testing.assert_allclose(covariance, bartlett_sum(influence, bandwidth))
+
+    def test_a_constant_estimate_has_no_say_in_the_bandwidth(self):
+        x = centred(autoregressions()[0])
+        covariance, _ = sandwich(np.array([x, 0 * x]), 2, LongRun(hac=tc.HAC()))
+        np.testing.assert_allclose(covariance, np.diag([bartlett_sum(x, andrews_bandwidth(x[None], "bartlett")), 0]))
 
     def test_a_constant_estimate_has_no_variance_and_an_unknown_one_has_nan(self):
         influence = np.array([[1.0, -1.0], [0.0, 0.0], [np.nan, 1.0]])

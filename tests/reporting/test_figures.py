@@ -81,6 +81,19 @@ class TestEstimates:
         assert str(tc.compare([loaded])) == str(tc.compare([fit]))
 
 
+def test_the_tables_state_the_covariance_and_the_j_test(tmp_path):
+    groups = tc.Cluster(np.arange(80) // 2)
+    model = tc.Model("y = a + b * x", {"a": 0.0, "b": 0.0})
+    fit = tc.gmm(model, regression_data(), instruments=["x", "w"], cov=groups, center=False)
+    fit.save(tmp_path / "fit")
+    for result in (fit, tc.load(tmp_path / "fit")):
+        assert f"{fit.j_test.statistic:.4f}" in str(result.summary())
+        assert "Local minima" not in str(result.summary())
+        assert any(line[0] == "J" for line in words(tc.compare([result])) if line)
+        for table in (result.summary(), tc.compare([result])):
+            assert "40 clusters, uncentred" in " ".join(str(table).split())
+
+
 @pytest.mark.parametrize("zone", [None, "America/New_York"])
 def test_a_file_keeps_the_dates(zone, tmp_path):
     dates = pd.date_range("2020-01-01", periods=80, tz=zone)
@@ -150,6 +163,7 @@ class TestGridSets:
             ("...... .#.##. ......", [(1, 1)], [(11, 11), (13, 14)], False, True),
             ("#.#.#..", [(0, 0)], [(-INF, 10), (12, 12), (14, 14)], True, True),
             ("..#.#.#", [(0, 0)], [(12, 12), (14, 14), (16, INF)], True, True),
+            ("?.... ..#.. ....?", [(1, 1)], [(12, 12)], False, False),
             (". # # .", [(1, 2)], [(10, 10)], False, False),
             ("# .", [(-INF, 0)], [(10, 10)], True, False),
             (". #", [(1, INF)], [(10, 10)], True, False),
@@ -176,6 +190,7 @@ class TestGridSets:
             ([(0, 10), (1, 12)], (10, 12), False),
             ([(0, 9), (1, 12)], (-INF, 12), True),
             ([(0, 10), (1, 13)], (10, INF), True),
+            ([(0, 10), (2, 12)], (10, 12), True),
             ([(-1, 10), (1, 12)], (10, 12), True),
         ],
     )
@@ -183,6 +198,10 @@ class TestGridSets:
         found = drawn_set("### ###", bounds)
         assert found.projection("b") == [of_b]
         assert found.unbounded == unbounded
+
+    @pytest.mark.parametrize("picture", ["#.. ...", "..# ..."])
+    def test_a_corner_is_open_if_either_of_its_edges_is(self, picture):
+        assert drawn_set(picture, [(-1, 10), (1, 12)]).unbounded
 
     def test_the_points_and_the_level(self):
         found = drawn_set("#. ..")
