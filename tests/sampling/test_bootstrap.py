@@ -213,7 +213,7 @@ class TestFits:
     def test_recentring_imposes_the_model(self, options):
         fit = tc.gmm(LINE, linear_iv(np.random.default_rng(0), 400, violation=0.5), instruments=Z3)
         plan = Plan.make(options.get("scheme", "iid"), 400, options.get("block"), None, None)
-        refit = fit._refitter(plan)
+        refit = fit._problem.refitter(fit._estimate, plan)
         statistics = [refit(*resample).j_test.statistic for resample in plan.resamples(0, np.arange(150))]
         assert fit.j_test.statistic > 30
         assert np.mean(statistics) == pytest.approx(fit.j_test.df, abs=0.6)
