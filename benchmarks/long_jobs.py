@@ -22,7 +22,7 @@ def track_sampler_overhead():
     fit = tc.tilt(EULER, tc.datasets.us_macro(), BASE)
     priors, inside = {"beta": stats.norm(1, 0.02), "alpha": stats.gamma(4, scale=0.5)}, [0.0]
     tc.mcmc(fit, priors=priors, draws=10, warmup=10, chains=1, rng=0)
-    likelihood = fit._target.value
+    likelihood = fit._problem._target.value
 
     def timed(x):
         start = time.perf_counter()
@@ -30,7 +30,7 @@ def track_sampler_overhead():
         inside[0] += time.perf_counter() - start
         return value
 
-    fit._target.value = timed
+    fit._problem._target.value = timed
     start = time.perf_counter()
     tc.mcmc(fit, priors=priors, draws=30_000, chains=1, rng=0)
     return round(100 * (1 - inside[0] / (time.perf_counter() - start)), 1)

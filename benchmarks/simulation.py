@@ -78,7 +78,7 @@ class Criterion:
         self.fit = tc.emm(VOLATILITY, self.data, score=getattr(tc, score)("y"), rng=0)
 
     def time_evaluation(self, score):
-        self.fit._criterion.residuals(self.fit.params.to_numpy())
+        self.fit._problem.criterion.residuals(self.fit.params.to_numpy())
 
     @unit("times Numba")
     def track_speedup(self, score):
@@ -92,4 +92,4 @@ class Criterion:
         arguments = (*x, shocks, own.params.to_numpy(), self.data.y.var(), len(own.params) - 4)
         error = 6 * own.scores().std().to_numpy() / np.sqrt(50_000)
         assert (np.abs(compiled(*arguments) - self.fit.t_ratios["mean"]) < error).all()
-        return speedup(lambda: self.fit._criterion.residuals(x), lambda: compiled(*arguments), rounds=101)
+        return speedup(lambda: self.fit._problem.criterion.residuals(x), lambda: compiled(*arguments), rounds=101)

@@ -13,7 +13,7 @@ import pandas as pd
 from tiltcore._types import Floats, ParameterValues, Seed
 from tiltcore.data.frame import TableLike
 from tiltcore.estimation.fit import EstimatedFit
-from tiltcore.estimators.tilting.estimation import specification
+from tiltcore.estimators.tilting.estimation import specification, summary_lines
 from tiltcore.estimators.tilting.estimation.optimum import Optimum
 from tiltcore.estimators.tilting.likelihood.evaluator import Evaluation
 from tiltcore.estimators.tilting.likelihood.projection import Projector
@@ -61,6 +61,7 @@ class TiltedFit(EstimatedFit, RowTilts):
 
     @property
     def base_params(self) -> pd.Series[float]:
+        """The values of all the parameters of the base."""
         return pd.Series(self._optimum.result.base.values, list(self._optimum.problem.base.family.names), copy=True)
 
     @property
@@ -115,7 +116,8 @@ class TiltedFit(EstimatedFit, RowTilts):
 
     def base_fit(self) -> NormalEstimates:
         """The base's parameters, with their standard errors under any restrictions."""
-        facts = tuple(fact for fact in self._facts if fact[0].startswith(("Base", "Shared", "Observations")))
+        problem = self._optimum.problem
+        facts = (*summary_lines.about_base(problem), *problem.sample.describe()[:1])
         estimates = specification.base_estimates(self._optimum)
         return NormalEstimates(_title="Base density", _estimates=estimates, _facts=facts, warnings=self.warnings)
 
@@ -125,10 +127,12 @@ class TiltedFit(EstimatedFit, RowTilts):
 
         By default the row is the one with the largest KL.
         """
-        law, kl = self._dynamics()[0], self._tilts.kl
-        position = int(np.argmax(kl)) if row is None else law.problem.sample.locate(row)
-        clouds = {"base": law.untilted().cloud(position), "tilted": law.cloud(position)}
-        return plots.plot_tilt(clouds, law.problem.base.family, law.problem.sample, position, kl)
+        density = self._dynamics()[0]
+        problem = density.problem
+        kl = self._tilts.kl
+        position = int(np.argmax(kl)) if row is None else problem.sample.locate(row)
+        clouds = {"base": density.untilted().cloud(position), "tilted": density.cloud(position)}
+        return plots.plot_tilt(clouds, problem.base.family, problem.sample, position, kl)
 
     def _irregularity(self) -> str | None:
         if not self.converged:
@@ -139,10 +143,10 @@ class TiltedFit(EstimatedFit, RowTilts):
         return self._optimum.result
 
     def _dynamics(self) -> tuple[TiltedDensity, Projector]:
-        optimum, evaluator = self._optimum, self._optimum.search.evaluator
-        return TiltedDensity(
-            optimum.problem, optimum.result.values, optimum.own, evaluator.threads
-        ), evaluator.projector
+        optimum = self._optimum
+        evaluator = optimum.search.evaluator
+        density = TiltedDensity(optimum.problem, optimum.result.values, optimum.own, evaluator.threads)
+        return density, evaluator.projector
 
     def _joint_covariance(self) -> Floats:
         return joint_covariance(self._optimum, self._optimum.problem, set())

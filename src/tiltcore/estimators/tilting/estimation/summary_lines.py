@@ -8,28 +8,32 @@ import numpy as np
 
 from tiltcore import _checks as check
 from tiltcore.conditional.problem import ConditionalProblem
+from tiltcore.estimation.building import Line
 from tiltcore.estimators.tilting.likelihood import audit
 from tiltcore.estimators.tilting.likelihood.adapted.projector import CubatureProjector
 from tiltcore.estimators.tilting.likelihood.evaluator import Evaluator
 from tiltcore.estimators.tilting.likelihood.projection import Tilts
 from tiltcore.results.base_check import BaseCheck
 
-Line = tuple[str, str]
-
 
 def statement(problem: ConditionalProblem) -> list[Line]:
     """The equations, the information, the base and the sample."""
-    base = problem.base
     lines = [("Equation", text) for text in problem.model.equations]
     lines.append(("Information", problem.information()))
-    lines.append(("Base", base.family.description))
-    optional = {
+    lines += about_base(problem)
+    lines.append(("Taken as known", check.listing(problem.conditions.given, 12)))
+    return lines + problem.sample.describe()
+
+
+def about_base(problem: ConditionalProblem) -> list[Line]:
+    """The base, with any restrictions on it and any parameters that it shares with the model."""
+    base = problem.base
+    lines = {
+        "Base": base.family.description,
         "Base restrictions": base.equalities.describe(),
         "Shared with the base": check.listing(base.shared, 12),
-        "Taken as known": check.listing(problem.conditions.given, 12),
     }
-    lines += [(label, text) for label, text in optional.items() if text]
-    return lines + problem.sample.describe()
+    return [(label, text) for label, text in lines.items() if text]
 
 
 def checks(base_check: BaseCheck, identification_f: float) -> list[Line]:
