@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar
 
 from tiltcore._errors import TiltcoreWarning
@@ -53,6 +53,8 @@ def build_fit(
     best = found.best
     at_bound = on_bound(best, parameters)
     uncertainty = uncertainty.beside_bounds(best.at_bound[:n_free])
+    shape = uncertainty.ignoring_bounds or uncertainty
+    estimates = report.estimates or Estimates.of(parameters, best.x[:n_free], uncertainty.covariance)
     converged = best.converged and not report.failed
 
     facts = [*report.facts, ("Converged", report.success if converged else "NO")]
@@ -64,14 +66,14 @@ def build_fit(
 
     return kind(
         _title=problem.title,
-        _estimates=report.estimates or Estimates.of(parameters, best.x[:n_free], uncertainty.covariance),
+        _estimates=replace(estimates, held=at_bound),
         _facts=tuple((label, text) for label, text in facts if text),
         _diagnostics=tuple(diagnostics),
         _figures=tuple(report.figures),
         _data_digest=report.data_digest,
         _influence=uncertainty.influence,
         _problem=problem,
-        _estimate=Estimate(best.x, best.point.value, uncertainty.covariance, uncertainty.inverse_hessian),
+        _estimate=Estimate(best.x, best.point.value, shape.covariance, shape.inverse_hessian),
         _minima=found.minima,
         _gradient=best.point.gradient[:n_free],
         iterations=best.iterations,

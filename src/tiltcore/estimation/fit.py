@@ -189,7 +189,7 @@ class EstimatedFit(Fit):
             task,
             influence.names,
             influence.sample,
-            errors=np.sqrt(self._estimate.covariance.diagonal()),
+            errors=self.bse[list(influence.names)].to_numpy(dtype=float),
             facts=[("Estimator", self._title)],
             inherited=(*self.warnings, *new_warnings),
             reps=reps,

@@ -21,6 +21,8 @@ class Uncertainty:
     inverse_hessian: Floats | None = None  # of the objective, unless it equals the covariance
     influence: Influence | None = None  # needed for Hausman tests and the bootstrap
     allows_for_bounds: bool = False  # whether the estimator has itself held the estimates that are on a bound
+    # If some are held, the same without that. It describes the criterion's shape, which tests and chains need.
+    ignoring_bounds: Uncertainty | None = None
 
     def beside_bounds(self, at_bound: Bools) -> Uncertainty:
         """The same, with the other errors as they would be if the estimates on a bound were fixed there."""
@@ -35,7 +37,7 @@ class Uncertainty:
                 noise = transform @ influence.simulation_covariance @ transform.T
                 influence = replace(influence, simulation_covariance=noise)
         covariance = transform @ self.covariance @ transform.T
-        return replace(self, covariance=covariance, influence=influence, allows_for_bounds=True)
+        return replace(self, covariance=covariance, influence=influence, allows_for_bounds=True, ignoring_bounds=self)
 
 
 def holding(inverse_hessian: Floats, at_bound: Bools) -> Floats:

@@ -15,6 +15,8 @@ from tiltcore.language.tokens import RELATIONS, Statement, Token, error_at, stat
 MAX_EQUATIONS = 200
 MAX_SIZE = 20_000
 MAX_DEPTH = 60
+# A chain of definitions, such as the sub-steps of a diffusion, adds a few levels with each link.
+MAX_DEFINED_DEPTH = 150
 MAX_SHIFT = 1000
 # A lead or lag of a definition is a new copy of it. This bounds the terms copied, whether or not equations use them.
 MAX_COPIED = 200_000
@@ -364,8 +366,8 @@ class _Parser:
 
     def checked(self, expression: Expression) -> Expression:
         """Return the expression, unless it is nested too deeply."""
-        if isinstance(expression, Call) and expression.depth > MAX_DEPTH:
-            raise self.error(f"With its definitions written out, this passes the limit of {MAX_DEPTH} levels.")
+        if isinstance(expression, Call) and expression.depth > MAX_DEFINED_DEPTH:
+            raise self.error(f"With its definitions written out, this passes the limit of {MAX_DEFINED_DEPTH} levels.")
         return expression
 
     def error(self, message: str, token: Token | None = None) -> InputError:

@@ -54,6 +54,12 @@ def _read_start(given: Any, parameters: Parameters) -> Floats:
     """Return the model's start values, with those that are named replaced."""
     x = parameters.start.copy()
     for name, value in named_values("Each start", given).items():
+        if name in parameters.names and name not in parameters.free_names:
+            # The estimates of an earlier fit list its fixed parameters too.
+            fixed_value = parameters.values[parameters.names.index(name)]
+            if value != fixed_value:
+                raise InputError(f"{name!r} is no free parameter: it is fixed at {fixed_value:g}, not {value:g}.")
+            continue
         check.one_of("free parameter", name, parameters.free_names)
         x[parameters.free_names.index(name)] = value
     if ((x < parameters.lower) | (x > parameters.upper)).any():

@@ -13,7 +13,7 @@ import pandas as pd
 
 from tiltcore import _checks as check
 from tiltcore._errors import InputError
-from tiltcore._types import Floats
+from tiltcore._types import Bools, Floats
 from tiltcore.evaluation.parameter_functions import ParameterFunction, Quantities, Restrictions
 from tiltcore.inference.hypotheses import ChiSquareTest, quadratic_form
 from tiltcore.language.model import Parameters
@@ -34,6 +34,7 @@ class Estimates:
     cov: Floats
     fixed: tuple[str, ...] = ()
     context: tuple[str, ...] = ()  # the model's equations, for their definitions
+    held: tuple[str, ...] = ()  # the estimates on a bound, with which held the others' errors were computed
 
     @classmethod
     def of(cls, parameters: Parameters, free_values: Floats, free_cov: Floats) -> Estimates:
@@ -66,7 +67,18 @@ class Estimates:
         if not np.isfinite(self.free_cov).all():
             raise InputError("A loaded fit with worst-case standard errors has no covariance. This needs a new fit.")
         values, jacobian = function.finite_linearization(self.values, np.sqrt(self.free_cov.diagonal()))
+        is_held = np.array([self.names[position] in self.held for position in self.free], dtype=bool)
+        jacobian = with_bounds_held(jacobian, is_held)
         return values, jacobian @ self.free_cov @ jacobian.T
+
+
+def with_bounds_held(jacobian: Floats, is_held: Bools) -> Floats:
+    """The Jacobian of some functions, (functions, estimates), with the estimates on a bound taken as fixed.
+
+    A function of such estimates alone keeps their own errors, as their rows in a summary do.
+    """
+    mixes = jacobian[:, ~is_held].any(axis=1)
+    return np.where(np.outer(mixes, is_held), 0.0, jacobian)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -233,6 +245,7 @@ class NormalEstimates(Saveable):
             "covariance": estimates.cov,
             "fixed": estimates.fixed,
             "equations": estimates.context,
+            "held": estimates.held,
             "facts": self._facts,
             "diagnostics": self._diagnostics,
             "warnings": self.warnings,
@@ -246,7 +259,7 @@ class NormalEstimates(Saveable):
         cov = content["covariance"].reshape(len(names), len(names))
         return cls(
             _title=content["title"],
-            _estimates=Estimates(names, values, cov, content["fixed"], content["equations"]),
+            _estimates=Estimates(names, values, cov, content["fixed"], content["equations"], content.get("held", ())),
             _facts=content["facts"],
             _diagnostics=content["diagnostics"],
             warnings=content["warnings"],

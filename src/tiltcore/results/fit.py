@@ -104,7 +104,10 @@ class SavedFit(Fit):
         if name.startswith("_"):
             raise AttributeError(name)
         if name not in self._attributes:
-            raise AttributeError(f"A loaded fit has no {name!r}. Whatever needs the model or the data needs a new fit.")
+            raise AttributeError(
+                f"A loaded fit has no {name!r}. Either the original had none, or it needs a new fit, which has the "
+                "model and the data."
+            )
         return unpack(self._attributes[name])
 
     def __dir__(self) -> list[str]:

@@ -18,7 +18,7 @@ from tiltcore.estimators.calibration.knowledge import CovarianceKnowledge
 from tiltcore.estimators.calibration.labels import Labels
 from tiltcore.evaluation.parameter_functions import ParameterFunction, Quantities, Restrictions
 from tiltcore.inference.hypotheses import ChiSquareTest, quadratic_form
-from tiltcore.results.estimates import Estimates
+from tiltcore.results.estimates import Estimates, with_bounds_held
 from tiltcore.results.fit import Fit
 
 
@@ -159,6 +159,8 @@ class LinearFit(Fit):
     def _values_and_loadings(self, function: ParameterFunction) -> tuple[Floats, Floats]:
         """The function at the estimates, and its loadings on the moments."""
         values, gradients = self._linearize(function, self._estimates.values)
+        is_held = np.isin(self._estimates.names, self._estimates.held)
+        gradients = with_bounds_held(gradients.T, is_held).T
         loadings = self._loadings @ gradients
         # Terms that cancel leave a zero, as for a function that an exact moment pins down.
         rounding = 1e-9 * (np.abs(self._loadings) @ np.abs(gradients))

@@ -147,10 +147,13 @@ class _Asymptotics:
         influence = linear.record(linear.of(self._reweighting.moments), efficient=True)
         factor = sensitivity @ self._cholesky
         inverse_hessian = factor @ factor.T / self._criterion.effective_rows
+        unheld = None
+        if best.at_bound.any():
+            unheld = self.uncertainty(replace(best, at_bound=np.zeros_like(best.at_bound)))
         if self._long_run_covariance is None:
-            return Uncertainty(inverse_hessian, influence=influence, allows_for_bounds=True)
+            return Uncertainty(inverse_hessian, influence=influence, allows_for_bounds=True, ignoring_bounds=unheld)
         covariance = sensitivity @ self._long_run_covariance @ sensitivity.T / system.n_rows
-        return Uncertainty(covariance, inverse_hessian, influence, allows_for_bounds=True)
+        return Uncertainty(covariance, inverse_hessian, influence, allows_for_bounds=True, ignoring_bounds=unheld)
 
     def tests(self, ratio: float) -> tuple[ChiSquareTest, ChiSquareTest, ChiSquareTest]:
         """The tests of the moments by that likelihood ratio, by λ'Ωλ, and by g' Ω^-1 g."""

@@ -63,7 +63,7 @@ class GMMEstimator:
         step = solve(system, self.method, self.weight, starts, executor)
         moments = step.moments
         covariance = self._moment_covariance(step)
-        uncertainty = self._uncertainty(step, covariance)
+        uncertainty = self._uncertainty(step, covariance, step.best.at_bound)
 
         criterion = system.n_rows * float(np.sum(np.square(step.whitening @ moments.mean)))
         if self.efficient:
@@ -105,11 +105,10 @@ class GMMEstimator:
             raise system.singular_error(moments)
         return _MomentCovariance(long_run, matrix, whitening)
 
-    def _uncertainty(self, step: GMMStep, covariance: _MomentCovariance) -> Uncertainty:
+    def _uncertainty(self, step: GMMStep, covariance: _MomentCovariance, at_bound: Bools) -> Uncertainty:
         """The sandwich L S L' / n, for the sensitivity L and the moments' covariance S; or its robust form."""
         moments = step.moments
         system = moments.system
-        at_bound = step.best.at_bound
         whitening = covariance.whitening if self.efficient else step.whitening
         assert whitening is not None
         sensitivity = Sensitivity.of(whitening, moments.jacobian, moments).beside_bounds(at_bound)
@@ -121,7 +120,10 @@ class GMMEstimator:
             influence = linear.of(moments)
             parameter_covariance = sensitivity @ covariance.matrix @ sensitivity.T / system.n_rows
         record = linear.record(influence, self.efficient)
-        return Uncertainty(parameter_covariance, influence=record, allows_for_bounds=True)
+        unheld = None
+        if at_bound.any():
+            unheld = self._uncertainty(step, covariance, np.zeros_like(at_bound))
+        return Uncertainty(parameter_covariance, influence=record, allows_for_bounds=True, ignoring_bounds=unheld)
 
     def _facts(self, step: GMMStep, long_run: LongRun, criterion: float) -> list[Line]:
         """The lines of the summary about the weights and the standard errors."""

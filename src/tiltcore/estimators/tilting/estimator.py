@@ -91,9 +91,12 @@ class Estimator:
         estimate = best.x[:n_free]
 
         influence = error_terms.influence
+        covariance, tuned = sandwich(influence, n_free, long_run)
+        target = TiltedTarget(evaluator, np.arange(len(best.x) - n_free), best.x, self.penalty)
+        target.adjust_to(best.x, covariance, self.joint)
         if best.at_bound[:n_free].any():
             influence[:n_free] = holding(error_terms.inverse_hessian, best.at_bound[:n_free]) @ influence[:n_free]
-        covariance, tuned = sandwich(influence, n_free, long_run)
+            covariance, tuned = sandwich(influence, n_free, long_run)
         uncertainty = Uncertainty(
             covariance[:n_free, :n_free],
             error_terms.inverse_hessian,
@@ -112,8 +115,6 @@ class Estimator:
             findings.base_alone,
             self.automatic,
         )
-        target = TiltedTarget(evaluator, np.arange(len(best.x) - n_free), best.x, self.penalty)
-        target.adjust_to(best.x, covariance, self.joint)
         refitter = replace(self, automatic=False, checked=False)
         refit = functools.partial(refitter._refit, evaluator, long_run, estimate)
         title = "Tilted likelihood, joint" if self.joint else "Tilted likelihood, two-step"

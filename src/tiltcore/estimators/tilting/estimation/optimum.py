@@ -29,6 +29,13 @@ class Optimum:
         return self.search.problem
 
     @property
+    def at_bound(self) -> list[str]:
+        """The structural parameters whose estimates lie on a bound."""
+        parameters = self.problem.parameters
+        estimates = zip(parameters.free_names, self.x, parameters.lower, parameters.upper, strict=False)
+        return [name for name, value, lower, upper in estimates if not lower < value < upper]
+
+    @property
     def own(self) -> Floats:
         """The estimates of the parameters that belong to the base alone."""
         return self.result.base.values[self.problem.base.chart.own]

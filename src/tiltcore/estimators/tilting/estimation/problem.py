@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from tiltcore import _checks as check
 from tiltcore._types import Floats
 from tiltcore.estimation.problem import Estimate, EstimationProblem, MomentTables, Refit, UnavailableError, no_penalty
 from tiltcore.estimators.tilting.estimation.optimum import Optimum
@@ -42,9 +43,9 @@ class TiltingProblem(EstimationProblem):
 
     def profile(self, estimate: Estimate) -> Profile:
         """The likelihood around its maximum, which is trusted only where integration error is small beside its fall."""
-        free = estimate.x[: len(self.parameters.free)]
-        if ((free <= self.parameters.lower) | (free >= self.parameters.upper)).any():
-            raise UnavailableError("profile", "an estimate is on a bound")
+        if self._optimum.at_bound:
+            names = check.quoted(self._optimum.at_bound)
+            raise UnavailableError("profile", f"an estimate is on a bound; fix {names} there, and fit again")
         top = self.objective(estimate.x)
         assert top is not None
         evaluator = self._search.evaluator

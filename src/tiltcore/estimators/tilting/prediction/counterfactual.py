@@ -74,8 +74,10 @@ def distribution_at(
 def joint_covariance(optimum: Optimum, problem: ConditionalProblem, imposed: set[str]) -> Floats:
     """Return the covariance of the problem's values and then the base's own.
 
-    It is zero for the parameters that were not estimated, and for those whose values are `imposed`.
+    It is zero for the parameters that were not estimated, for those on a bound, and for those whose values are
+    `imposed`.
     """
+    imposed = imposed | set(optimum.at_bound)
     base_names = optimum.problem.base.names
     estimated_names = (*optimum.problem.parameters.free_names, *base_names)
     names = (*problem.parameters.names, *base_names)
