@@ -34,7 +34,7 @@ def test_a_chain_keeps_the_correlation_with_the_bounded_parameter(estimator):
     """With x near 10 the intercept and the slope are almost perfectly correlated, whatever the bound."""
     bounded = bounded_and_fixed(estimator)[0]
     with pytest.warns(tc.SamplingWarning, match="on a bound"):
-        draws = tc.mcmc(bounded, draws=3000, chains=2, rng=0).cov_params()
+        draws = tc.mcmc(bounded, draws=600, chains=2, sampler="nuts", rng=0).cov_params()
     assert np.sqrt(draws.loc["b", "b"]) > 0.01
     assert draws.loc["a", "b"] / draws.loc["b", "b"] == pytest.approx(-10, rel=0.15)
 

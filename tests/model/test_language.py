@@ -121,7 +121,7 @@ def test_python_is_never_run(tmp_path):
         "x^" * 5000 + "x",
         "x + " * 200_000 + "x",
         "max(" + "x, " * 5000 + "x)",
-        "d0 := x;" + "".join(f"d{k + 1} := d{k} * d{k}(-1) + d{k};" for k in range(50)) + "d50",
+        "d0 := x;" + "".join(f"d{k + 1} := d{k} * d{k}(-1) + d{k};" for k in range(100)) + "d100",
         "".join(f"d{k} := d{k + 1};" for k in range(3000)) + "d0",
         "x = 1;" * 201,
     ],

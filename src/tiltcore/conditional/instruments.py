@@ -78,8 +78,12 @@ class Chamberlain:
         root = inverse_root(flat @ flat.T)
         return Instruments(moments, whitening, standardized, np.zeros((len(x), len(x))) if root is None else root)
 
-    def solve(self, start: Floats, tolerance: float = _TOLERANCE) -> Root:
-        """Search for the root from `start`, by solving with the instruments held and then updating them."""
+    def solve(self, start: Floats, tolerance: float = _TOLERANCE, patience: int = _MAX_ROUNDS) -> Root:
+        """Search for the root from `start`, by solving with the instruments held and then updating them.
+
+        The search is given up after `patience` rounds that bring it no nearer.
+        """
+        distances: list[float] = []
         x, instruments = self._first_instruments(start)
         history: list[tuple[Floats, Floats]] = []
         failure: str | None = "the optimal instruments are undefined or redundant at the start values"
@@ -90,7 +94,8 @@ class Chamberlain:
                 failure = None
                 break
             failure = "no values were found at which the optimal instruments are orthogonal to the residuals"
-            if target is None:
+            distances.append(distance)
+            if target is None or len(distances) - np.argmin(distances) > patience:
                 break
             history = [*history[-len(x) :], (x, target)]
             candidate = np.clip(_extrapolated(history, instruments), *self._bounds)

@@ -189,7 +189,7 @@ class EstimatedFit(Fit):
             task,
             influence.names,
             influence.sample,
-            errors=self.bse[list(influence.names)].to_numpy(dtype=float),
+            errors=np.asarray(self.bse[list(influence.names)], dtype=float),
             facts=[("Estimator", self._title)],
             inherited=(*self.warnings, *new_warnings),
             reps=reps,

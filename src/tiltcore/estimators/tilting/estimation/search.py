@@ -23,11 +23,9 @@ from tiltcore.numerics.optimize import (
     Point,
     accept_stall,
     minimize,
-    newton_step,
     polish_at_kink,
-    take_step,
 )
-from tiltcore.numerics.rank import dependent_columns, inverse_root
+from tiltcore.numerics.rank import dependent_columns
 
 # In standard errors of the base's own fit. Past the second, the search has left the data behind.
 DRIFT_WARNING = 5.0
@@ -37,7 +35,7 @@ _FINISHED = 2e-3
 _ROUGH = 0.05
 # A curvature serves for points up to this many standard errors from where it was computed.
 _SAME_CURVATURE = 0.15
-_MAX_FINISHING_STEPS = 6
+_MAX_FINISHING_STEPS = 8
 # A search is audited after this many steps.
 _AUDIT_INTERVAL = 6
 
@@ -151,13 +149,28 @@ class Search:
         return accept_stall(found, self.bounds, distance=_FINISHED) if is_adapted else found
 
     def finish(self, start: Floats, first: Point, tick: Tick) -> tuple[Minimum, Floats | None]:
-        """The maximum from a start beside it, and the curvature there if Newton's method found it."""
+        """The maximum from a start beside it, and the curvature there if a few quasi-Newton steps found it."""
+
+        def objective(x: Floats) -> Point | None:
+            tick(1)
+            return self.objective(x)
+
         curvature = self.curvature(start, first, tick)
-        found = None
-        if curvature is not None:
-            found = self._newton(start, first, -curvature[: len(start)], tick)
-        if found is None:
+        if curvature is None:
             return self.run(start, first, tick=tick), None
+        hessian = -(curvature[: len(start)] + curvature[: len(start)].T) / 2
+        found = minimize(
+            objective,
+            start,
+            first,
+            self.bounds,
+            max_iterations=_MAX_FINISHING_STEPS,
+            tolerance=_FINISHED**2,
+            hessian=hessian,
+            near=0.5,
+        )
+        if not found.converged:
+            return self.run(found.x, found.point, tick=tick), None
         move = found.x - start
         if move @ found.point.metric @ move > _SAME_CURVATURE**2:
             curvature = self.curvature(found.x, found.point, tick)
@@ -215,22 +228,6 @@ class Search:
         if here is None:
             return None
         return jacobian_in_metric(gradient, x, here, point.metric, self.bounds, central, length)
-
-    def _newton(self, x: Floats, first: Point, hessian: Floats, tick: Tick) -> Minimum | None:
-        """A few full steps under a fixed Hessian, or None if they do not reach the maximum."""
-        whitening = inverse_root((hessian + hessian.T) / 2)
-        point: Point | None = first
-        for iteration in range(_MAX_FINISHING_STEPS):
-            if whitening is None or point is None:
-                break
-            step = newton_step(whitening.T, point.gradient, x, self.bounds)
-            if -point.gradient @ step < _FINISHED**2:
-                at_bound = (x <= self.bounds[0]) | (x >= self.bounds[1])
-                return Minimum(x, point, iteration, None, at_bound)
-            x = take_step(x, step, self.bounds)
-            point = self.objective(x)
-            tick(1)
-        return None
 
 
 class _Watch:

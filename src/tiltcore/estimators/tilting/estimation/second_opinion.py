@@ -30,6 +30,9 @@ _PARTED = 0.5
 _PARTED_IF_SHARED = 2.5
 # The ratio of the two standard errors, which is one to first order under a right base.
 _INEFFICIENT = 2.0
+# Rounds without progress before a search for the root stops. The first can be retried from the tilted estimate.
+_FIRST_PATIENCE = 6
+_SECOND_PATIENCE = 15
 
 
 class SecondOpinion:
@@ -43,7 +46,8 @@ class SecondOpinion:
         self.reason = skipped or _why_inapplicable(problem)
         if self.reason is None:
             try:
-                self._solve(problem.parameters.start)
+                self._chamberlain = Chamberlain(problem)
+                self._solve(problem.parameters.start, _FIRST_PATIENCE)
             except TiltcoreError as error:
                 self.reason = f"the optimal instruments cannot be computed ({error})"
 
@@ -71,7 +75,9 @@ class SecondOpinion:
             return self
         other = copy.copy(self)
         try:
-            other._solve(tilted)
+            if self._is_found_again_from(tilted):
+                return self
+            other._solve(tilted, _SECOND_PATIENCE)
             if other.estimate is None:
                 other._root = replace(self._root, x=tilted, instruments=self._chamberlain.at(tilted))
         except TiltcoreError:
@@ -158,6 +164,13 @@ class SecondOpinion:
             return "gmm and robust_set, with instruments that you list, need neither a base nor a tilt."
         return f"{ALTERNATIVE} needs no tilt, and gives {self._problem.parameters.describe(self.estimate)}."
 
+    def _is_found_again_from(self, start: Floats) -> bool:
+        """Whether a rough search from there ends beside the present root."""
+        if self.estimate is None:
+            return False
+        rough = self._chamberlain.solve(start, tolerance=1e-2, patience=_FIRST_PATIENCE)
+        return bool(self._gaps(rough.x).max() < _PARTED)
+
     def _inefficiency(self, errors: Floats) -> list[TiltcoreWarning]:
         ratios = np.nan_to_num(errors / self.errors)
         worst = int(ratios.argmax())
@@ -171,9 +184,10 @@ class SecondOpinion:
             )
         ]
 
-    def _solve(self, start: Floats) -> None:
-        self._chamberlain = Chamberlain(self._problem)
-        self._root = root = self._chamberlain.solve(start)
+    def _solve(self, start: Floats, patience: int) -> None:
+        """Search for a root from `start`, and take its standard errors."""
+        root = self._chamberlain.solve(start, patience=patience)
+        self._root = root
         self.reason = root.failure
         if root.failure is None:
             covariance = sandwich(self._chamberlain.influence(root), len(root.x), self._long_run)[0]
