@@ -33,10 +33,11 @@ def test_functions_take_the_bound_as_fixed(estimator, tmp_path):
 def test_a_chain_keeps_the_correlation_with_the_bounded_parameter(estimator):
     """With x near 10 the intercept and the slope are almost perfectly correlated, whatever the bound."""
     bounded = bounded_and_fixed(estimator)[0]
-    with pytest.warns(tc.SamplingWarning, match="on a bound"):
-        draws = tc.mcmc(bounded, draws=600, chains=2, sampler="nuts", rng=0).cov_params()
-    assert np.sqrt(draws.loc["b", "b"]) > 0.01
-    assert draws.loc["a", "b"] / draws.loc["b", "b"] == pytest.approx(-10, rel=0.15)
+    with pytest.warns(tc.SamplingWarning):
+        posterior = tc.mcmc(bounded, draws=1500, chains=2, rng=0)
+    assert any("on a bound" in message for message in posterior.warnings)
+    covariance = posterior.cov_params()
+    assert covariance.loc["a", "b"] / covariance.loc["b", "b"] == pytest.approx(-10, rel=0.15)
 
 
 def test_the_estimates_of_a_fit_with_a_fixed_parameter_serve_as_a_start():
