@@ -69,7 +69,9 @@ class Estimator:
             # It goes first, as it is usually the nearest; the other searches stop once they join its maximum.
             starts = [opinion.estimate, *starts]
             sizes = np.max([sizes, np.abs(opinion.estimate), opinion.errors], axis=0)
-        with progress(None, "likelihoods") if self.checked else nullcontext(lambda _: None) as tick:
+        # A refit is one step of a bootstrap, which shows its own progress.
+        silent = nullcontext(lambda _: None)
+        with progress(None, "likelihoods") if self.checked else silent as tick:
             maximizer = Maximizer(self.automatic, sizes, tick, opinion.information)
             maximum = maximizer.maximize(Search(evaluator, False, self.penalty), starts, blamed)
             if not self.joint or not problem.base.names or maximum.ran_off:
