@@ -23,7 +23,8 @@ def weakness(statistic: float, names: list[str]) -> list[TiltcoreWarning]:
     return [
         IdentificationWarning(
             f"Identification of {check.quoted(names)} is weak: its F statistic is {statistic:.2f}, under {WEAK:g}. "
-            "Standard errors and tests may mislead; robust_set gives confidence sets that hold regardless."
+            "Standard errors and tests may mislead; robust_set, with instruments that you list, gives confidence "
+            "sets that hold regardless."
         )
     ]
 
